@@ -88,9 +88,6 @@ def two_processes(*arguments, second_before=""):
             second.kill()
 
 
-@pytest.mark.xfail(
-    jax.__version_info__ >= (0, 12), run=False, reason="two CPU processes hang with this JAX"
-)
 def test_two_processes_survive_a_kill_and_share_checkpoints_with_one_device(tmp_path):
     expected, _ = reference()
     graph, out = write_graph(tmp_path / "graph", adjacency()), tmp_path / "out"

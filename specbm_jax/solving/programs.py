@@ -117,7 +117,20 @@ class Programs:
         inputs = jax.tree.map(self.devices.sharding, arguments)
         results = jax.jit(function, in_shardings=inputs).eval_shape(*shapes)
         outputs = jax.tree.map(self.devices.sharding, results)
-        return jax.jit(function, in_shardings=inputs, out_shardings=outputs).lower(*shapes)
+        with _without_tracebacks():
+            return jax.jit(function, in_shardings=inputs, out_shardings=outputs).lower(*shapes)
+
+
+@contextlib.contextmanager
+def _without_tracebacks() -> Iterator[None]:
+    """With JAX 0.12, processes hang if their programs differ even in a file name or a line."""
+    setting = "jax_traceback_in_locations_limit"
+    before = getattr(jax.config, setting)
+    jax.config.update(setting, 0)
+    try:
+        yield
+    finally:
+        jax.config.update(setting, before)
 
 
 def _shapes(tree: Any) -> Any:
