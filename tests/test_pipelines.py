@@ -115,6 +115,19 @@ def test_noisy_completion_in_a_scan_with_warm_starts():
     assert gradient[2] @ change == pytest.approx((losses[0] - losses[1]) / (2 * STEP), rel=1e-3)
 
 
+def test_tiny_changes_converge_though_rounding_hides_their_decrease():
+    _, (rows, columns, exact) = low_rank_entries(1, (30, 25), 2, 450)
+    for seed in range(2, 14):
+        noise, change = np.random.default_rng(seed).normal(size=(2, 450))
+        solution = None
+        for length in (STEP, -STEP, 0, STEP):
+            entries = rows, columns, exact + 0.1 * noise + length * change
+            problem = sj.completion(entries, radius=0.2 * 450**0.5)
+            solution = sj.solve(problem, tol=1e-9, warm_start=solution)
+            assert solution.status == "optimal"
+        assert solution.iterations <= 5
+
+
 def test_the_value_with_bounds_a_ball_blocks_and_complex_data():
     cvxpy = pytest.importorskip("cvxpy")
     random, sizes, count = np.random.default_rng(3), (3, 2), 6

@@ -17,7 +17,7 @@ _MOST_TIGHTENING = 0.03
 _SHARE_OF_VIOLATION = 0.03
 # An eigenvalue this many times the local gradient is no trace of unfinished local steps.
 _UNEXPLAINED = 10.0
-_FEW_LOCAL_ITERATIONS = 100.0
+_FEW_LOCAL_ITERATIONS = 100
 _FAST_CUT = 0.2
 _SLOW_CUT = 0.5
 _DOMINANT_SHARE = 0.3
@@ -88,6 +88,18 @@ def adapt_rows(
         running &= ~ball
     least = params.row_metric * jnp.finfo(metric.dtype).eps ** 0.5
     return jnp.where(running, jnp.maximum(_ROW_CUT * metric, least), metric)
+
+
+def rounding_allowance(value: jax.Array, params: Params) -> Data:
+    """How far rounding may blur F in the descent test.
+
+    The predicted decrease is quadratic in X's error. It sinks into rounding while that error still
+    matters, and an exact test would then make null steps for ever.
+    """
+    if not params.adaptive:
+        return 0
+    share = jnp.minimum(0.2 * params.tol, jnp.finfo(value.dtype).eps ** 0.6)
+    return share * params.problem.objective_scale(value)
 
 
 def _local_tolerance(old: Controls, report: Report, errors: _Errors, params: Params) -> jax.Array:

@@ -1,6 +1,5 @@
 """One step of (r_past, r_current)-SpecBM: the paper's Algorithm 2."""
 
-import chex
 import jax
 import jax.numpy as jnp
 
@@ -16,6 +15,7 @@ from specbm_jax.bundle.model import (
 from specbm_jax.bundle.params import Params
 from specbm_jax.bundle.proximal import is_descent
 from specbm_jax.bundle.state import Report, State
+from specbm_jax.errors import InputError
 from specbm_jax.linalg.dense import inner, orthonormalize
 from specbm_jax.linalg.lanes import lane_by_lane_on_cpu
 from specbm_jax.pytree import select
@@ -28,7 +28,8 @@ from specbm_jax.subproblem.proximal_step import proximal_step
 def step(state: State, params: Params) -> State:
     """The next state. A finished state stays as it is, and so does one whose step breaks down."""
     width = params.past_width + params.current_width
-    chex.assert_shape(state.V, (params.problem.n, width), custom_message="state is not of params")
+    if state.V.shape != (params.problem.n, width):
+        raise InputError("the state belongs to Params with another problem size or other ranks")
     new = _step(state, params)
     report = new.report
     sound = jnp.isfinite(report.candidate_value + report.predicted + jnp.sum(new.V))
@@ -51,7 +52,8 @@ def _step(state: State, params: Params) -> State:
     # A descent step or a null step.
     top = eigenpairs_at(z, centre_value - model_value, model.V, state, params)
     candidate_value = penalised_dual(problem, z, top.values[0], alpha)
-    descent = is_descent(centre_value, candidate_value, model_value, params.beta)
+    to_beat = centre_value + rules.rounding_allowance(centre_value, params)
+    descent = is_descent(to_beat, candidate_value, model_value, params.beta)
     y, eigenvalue = select(descent, (z, top.values[0]), (state.y, found.centre_eigenvalue))
 
     # The next model: S = Q₁Λ₁Q₁ᵀ + Q₂Λ₂Q₂ᵀ. V keeps Q₁ and gains the eigenvectors; X̄ takes Q₂.

@@ -129,6 +129,12 @@ def test_the_lemmas_on_feasibility_and_the_gap(run):
         assert -(1 - beta) / beta * excess - drift <= gap <= params.alpha / size * excess + drift
 
 
+def test_a_state_of_other_ranks_is_refused():
+    _, params, states = trajectory("(2,3)", 0)
+    with pytest.raises(sj.InputError, match="other ranks"):
+        sj.step(states[0], sj.Params(params.problem, r_past=1, r_current=1))
+
+
 def test_a_finished_state_stays_as_it_is():
     _, params, states = trajectory("(2,3)", 0)
     finished = states[3].replace(code=np.int32(sj.Status.OPTIMAL.code))
