@@ -1,5 +1,6 @@
 """Local steps: improve the factor R on the subproblem's own objective, over X = R·Rᵀ."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,9 +16,6 @@ from specbm_jax.pytree import ratio
 
 # One step stays short enough to stop on time, by a count that no clock enters.
 _WORK_A_STEP = 6e9
-_FEWEST_ITERATIONS = 64
-# Momentum starts anew in each step, and needs this long to move the slow modes.
-_FEWEST_ON_SPHERES = 256
 _MOST_ITERATIONS = 3000
 _DUST = 0.1
 
@@ -27,21 +25,28 @@ class LocalResult(NamedTuple):
     iterations: jax.Array
 
 
+class _Minimiser(NamedTuple):
+    minimise: Callable[..., tuple[jax.Array, jax.Array, jax.Array]]
+    products: int  # the cost of an iteration
+    fewest_iterations: int
+
+
+def _minimiser(params: Params) -> _Minimiser:
+    if params.problem.fixes_diagonal:
+        # Momentum starts anew in each step, and needs this long to move the slow modes.
+        return _Minimiser(minimise_on_spheres, products=1, fewest_iterations=256)
+    return _Minimiser(minimise_lagrangian, products=4, fewest_iterations=64)
+
+
 def local_budget(params: Params) -> jax.Array:
-    problem = params.problem
-    work = (
-        (problem.scales.work + 8 * problem.n)
-        * params.past_width
-        * (1 if problem.fixes_diagonal else 4)
-    )
-    fewest = _FEWEST_ON_SPHERES if problem.fixes_diagonal else _FEWEST_ITERATIONS
+    problem, (_, products, fewest) = params.problem, _minimiser(params)
+    work = (problem.scales.work + 8 * problem.n) * params.past_width * products
     return jnp.clip(_WORK_A_STEP / work, fewest, _MOST_ITERATIONS).astype(jnp.int32)
 
 
 def improve_factor(state: State, params: Params) -> tuple[jax.Array, LocalResult]:
     problem, controls = params.problem, state.controls
-    minimise = minimise_on_spheres if problem.fixes_diagonal else minimise_lagrangian
-    factor, gradient, iterations = minimise(
+    factor, gradient, iterations = _minimiser(params).minimise(
         problem,
         _nudged_factor(state, params),
         state.y,

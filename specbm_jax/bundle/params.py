@@ -97,13 +97,13 @@ class Params(Pytree):
             # In the whole space the subproblem is the only source of error.
             whole_space = adaptive and past_width == problem.n
             subproblem_gap = np.finfo(problem.dtype).eps ** 0.6 if whole_space else 1e-3
-        if fista_iterations is None and local_steps:
-            # Local steps leave FISTA little to do, and only on a diagonal is it cheap.
-            fista_iterations = 24 if problem.fixes_diagonal else 8
         if sketch_size is None:
             explicit_factor = local_steps or (past_width == problem.n and aggregation == "split")
             sketch_size = 0 if explicit_factor and max_ranks is None else 3 * width + 1
 
+        accuracy = _accuracy(
+            problem, width, local_steps, subproblem, subproblem_gap, fista_iterations
+        )
         xp = namespace(r_past, r_current, seed)
         vars(self).update(
             problem=problem,
@@ -114,7 +114,7 @@ class Params(Pytree):
             r_current=xp.minimum(xp.asarray(r_current, np.int32), max(current_width, 1)),
             seed=xp.asarray(seed, np.int32),
             tol=floats(default_tolerance(problem)),
-            accuracy=_accuracy(width, local_steps, subproblem, subproblem_gap, fista_iterations),
+            accuracy=accuracy,
             past_width=past_width,
             current_width=current_width,
             sketch_size=min(sketch_size, problem.n),
@@ -189,7 +189,12 @@ def _widths(size: int, r_past: Any, r_current: Any, most: Any) -> tuple[int, int
 
 
 def _accuracy(
-    width: int, local_steps: bool, method: str, share: Data, fista_iterations: int | None
+    problem: Problem,
+    width: int,
+    local_steps: bool,
+    method: str,
+    share: Data,
+    fista_iterations: int | None,
 ) -> Accuracy:
     if method == "closed_form" and width != 1:
         raise InputError("subproblem='closed_form' needs r_past = 0 and r_current = 1")
@@ -197,7 +202,10 @@ def _accuracy(
         method = "closed_form"
     if method == "auto" and (local_steps or width > LARGEST_EXPLICIT_WIDTH):
         method = "fista"
-    if fista_iterations is None:
+    if fista_iterations is None and local_steps:
+        # Local steps leave FISTA little to do, and only on a diagonal is it cheap.
+        fista_iterations = 24 if problem.fixes_diagonal else 8
+    elif fista_iterations is None:
         fista_iterations = 3000 if method == "fista" else 100
     explicit = method != "fista" or (not local_steps and width <= LARGEST_EXPLICIT_WIDTH)
     return Accuracy(floats(share), np.asarray(fista_iterations, np.int32), method, explicit)

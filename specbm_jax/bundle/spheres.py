@@ -5,7 +5,7 @@ curvature by s − u for each row, where u are the multipliers. That sets each r
 the heavy-ball method, whose momentum grows until a step goes uphill.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,21 +14,74 @@ from specbm_jax.linalg.dense import inner, norm
 from specbm_jax.linalg.lanczos import COLUMNS, spectrum_ends
 from specbm_jax.linalg.noise import noise
 from specbm_jax.problem.problem import Problem
-from specbm_jax.pytree import Carry, Data, ratio
+from specbm_jax.pytree import Carry, Data, Pytree, ratio
 
-_STEPS_BETWEEN_TESTS = 16
+STEPS_BETWEEN_TESTS = 16
 _MOMENTUM_DELAY = 3.0
 # The heavy ball is stable for steps below 2·(1 + momentum).
 _LONGEST_STEP = 3.5
 
 
-class _Iterate(NamedTuple):
-    factor: jax.Array
+class Descent(Pytree):
+    factor: jax.Array  # (n, k)
     previous: jax.Array
+    shift: jax.Array  # (n, 1) s
     age: jax.Array  # steps since the last restart
     multipliers: jax.Array  # (m,)
-    gradient: jax.Array
+    gradient: jax.Array  # relative
     iterations: jax.Array
+
+    @classmethod
+    def start(cls, problem: Problem, factor: jax.Array) -> "Descent":
+        factor, zero = problem.feasible_factor(factor), jnp.zeros((), factor.dtype)
+        shift = _convexifying_shift(problem)[:, None]
+        return cls(factor, factor, shift, zero, zero, zero, jnp.int32(0))._tested(problem)
+
+    def run(self, problem: Problem, tolerance: Data, until: Data) -> "Descent":
+        """Continue until the gradient is within `tolerance`, or `until` steps are made."""
+
+        def unfinished(now: Descent) -> jax.Array:
+            return (now.iterations == 0) | (now.gradient > tolerance) & (now.iterations < until)
+
+        return jax.lax.while_loop(
+            unfinished, lambda now: now._advanced(problem)._tested(problem), self
+        )
+
+    def _tested(self, problem: Problem) -> "Descent":
+        constraints: Any = problem.constraints
+        factor, image = self.factor, problem.cost @ self.factor
+        multipliers = ratio(constraints.group_sums(jnp.sum(image * factor, axis=1)), _b(problem))
+        gradient = image - constraints.adjoint(multipliers) @ factor
+        return self.replace(
+            age=jnp.where(inner(gradient, factor - self.previous) > 0, 0, self.age),
+            multipliers=multipliers,
+            gradient=norm(gradient) / (norm(factor) * problem.scales.slack),
+        )
+
+    def _advanced(self, problem: Problem) -> "Descent":
+        constraints: Any = problem.constraints
+        pull = constraints.adjoint(self.multipliers).entries[:, None]
+        bend = jnp.maximum(self.shift - pull, 0)
+
+        def descend(factor: jax.Array, previous: jax.Array, age: jax.Array) -> jax.Array:
+            momentum = age / (age + _MOMENTUM_DELAY)
+            length = _LONGEST_STEP * (1 + momentum) / 2
+            ahead = ((1 + momentum) * bend + length * pull) * factor - momentum * bend * previous
+            moved = ahead - length * (problem.cost @ factor)
+            scale = jnp.sqrt(ratio(_b(problem), constraints.apply(moved)))
+            return moved * constraints.spread(scale)[:, None]
+
+        def descend_twice(_: jax.Array, carry: Carry) -> Carry:
+            # In pairs, the two blocks keep their places in the loop and need no copies.
+            factor, previous, age = carry
+            middle = descend(factor, previous, age)
+            return descend(middle, factor, age + 1), middle, age + 2
+
+        factor, previous, age = jax.lax.fori_loop(
+            0, STEPS_BETWEEN_TESTS // 2, descend_twice, (self.factor, self.previous, self.age)
+        )
+        iterations = self.iterations + STEPS_BETWEEN_TESTS
+        return self.replace(factor=factor, previous=previous, age=age, iterations=iterations)
 
 
 def minimise_on_spheres(
@@ -42,49 +95,14 @@ def minimise_on_spheres(
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The factor, its relative gradient, and the number of iterations."""
     constraints: Any = problem.constraints
-    b = problem.cone.project(y)
-    shift = _convexifying_shift(problem)[:, None]
-
-    def tested(factor: jax.Array, previous: jax.Array, age: Data, iterations: Data) -> _Iterate:
-        image = problem.cost @ factor
-        multipliers = ratio(constraints.group_sums(jnp.sum(image * factor, axis=1)), b)
-        gradient = image - constraints.adjoint(multipliers) @ factor
-        age = jnp.where(inner(gradient, factor - previous) > 0, 0, age).astype(factor.dtype)
-        size = norm(gradient) / (norm(factor) * problem.scales.slack)
-        return _Iterate(factor, previous, age, multipliers, size, iterations)
-
-    def descend_and_test(now: _Iterate) -> _Iterate:
-        pull = constraints.adjoint(now.multipliers).entries[:, None]
-        bend = jnp.maximum(shift - pull, 0)
-
-        def descend(factor: jax.Array, previous: jax.Array, age: jax.Array) -> jax.Array:
-            momentum = age / (age + _MOMENTUM_DELAY)
-            length = _LONGEST_STEP * (1 + momentum) / 2
-            ahead = ((1 + momentum) * bend + length * pull) * factor - momentum * bend * previous
-            moved = ahead - length * (problem.cost @ factor)
-            scale = jnp.sqrt(ratio(b, constraints.apply(moved)))
-            return moved * constraints.spread(scale)[:, None]
-
-        def descend_twice(_: jax.Array, carry: Carry) -> Carry:
-            # In pairs, the two blocks keep their places in the loop and need no copies.
-            factor, previous, age = carry
-            middle = descend(factor, previous, age)
-            return descend(middle, factor, age + 1), middle, age + 2
-
-        factor, previous, age = jax.lax.fori_loop(
-            0, _STEPS_BETWEEN_TESTS // 2, descend_twice, now[:3]
-        )
-        return tested(factor, previous, age, now.iterations + _STEPS_BETWEEN_TESTS)
-
-    factor = problem.feasible_factor(factor)
-    end = jax.lax.while_loop(
-        lambda now: (now.iterations == 0) | (now.gradient > tolerance) & (now.iterations < budget),
-        descend_and_test,
-        tested(factor, factor, 0, jnp.int32(0)),
-    )
+    end = Descent.start(problem, factor).run(problem, tolerance, budget)
     # The subproblem's minimiser misses b by ρ(z − y), and that is how z learns the multipliers.
-    stretch = jnp.clip(1 - ratio(rho * (end.multipliers - y), b), 0.25, 4)
+    stretch = jnp.clip(1 - ratio(rho * (end.multipliers - y), _b(problem)), 0.25, 4)
     return end.factor * constraints.spread(jnp.sqrt(stretch))[:, None], end.gradient, end.iterations
+
+
+def _b(problem: Any) -> jax.Array:
+    return jnp.asarray(problem.cone.b)
 
 
 def _convexifying_shift(problem: Problem) -> jax.Array:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from specbm_jax.bundle.params import Params
+from specbm_jax.bundle.spheres import STEPS_BETWEEN_TESTS
 from specbm_jax.bundle.start import Start
 from specbm_jax.problem.problem import Rounding
 from specbm_jax.solving.checkpoints import Checkpoint, Request
@@ -27,9 +28,17 @@ from specbm_jax.solving.run import (
     continue_proof,
     run_steps,
 )
+from specbm_jax.solving.scout import (
+    MOST_SCOUT_STEPS,
+    begin_scout,
+    can_scout,
+    continue_scout,
+    is_large,
+)
 from specbm_jax.solving.solution import History, Solution
 from specbm_jax.status import Status
 
+CHUNKED_PROGRAMS = (run_steps, continue_scout)
 _LONGEST_CHUNK = 32
 _CHUNK_SECONDS = 0.2
 # After a signal or the time limit, this is how long a bound may still take.
@@ -56,10 +65,11 @@ class HostDriver:
     callback: Callable[[Progress], Any] | None = None
     checkpoint: Checkpoint | None = None
     chunks: list[History] = field(default_factory=list)
+    proof_steps: int = 0
 
     def fresh(self) -> "HostDriver":
         """A driver for a second solve on the same clock."""
-        return replace(self, chunks=[], callback=None, checkpoint=None)
+        return replace(self, chunks=[], proof_steps=0, callback=None, checkpoint=None)
 
     def solve(
         self, start: Start, params: Params, rounding: Rounding | None
@@ -67,9 +77,12 @@ class HostDriver:
         """The solution in NumPy, and what `rounding` makes of its factor."""
         call, devices = self.programs.call, self.programs.devices
         run, params = self._first_run(start, params, rounding)
-        resumed_from, proof_steps = int(run.state.iteration), 0
+        resumed_from = int(run.state.iteration)
         while True:
             run = self._step_until_claim(run, params)
+            if (proved := self._prove_by_scout(run, params)) is not None:
+                proof, run = proved
+                break
             if (stronger := self._escalation(run, params)) is not None:
                 if (reason := self._compile_unless_stopped(stronger, rounding)) is None:
                     start, params = widened(devices.gather(run.state), stronger), stronger
@@ -78,15 +91,14 @@ class HostDriver:
                     continue
                 run = _with_status(run, reason)
             proof, run = self._prove(run, params)
-            proof_steps += int(proof.steps)
             if _status(run) != Status.RUNNING:
                 break
         solution, rounded = call(finish, proof, run, params), None
-        del run, proof
+        del run, proof, proved
         if rounding is not None:
             rounded = call(rounding, params.problem, solution.factor, params.seed)
         solution = solution.replace(
-            history=self._history(), proof_steps=proof_steps, resumed_from=resumed_from
+            history=self._history(), proof_steps=self.proof_steps, resumed_from=resumed_from
         )
         return jax.tree.map(_plain, devices.gather((solution, rounded)))
 
@@ -104,7 +116,8 @@ class HostDriver:
         return exact or self.programs.call(begin_run, start, params), params
 
     def _limits(self, params: Params) -> Limits:
-        can_grow = can_widen(params, self.request.largest_rank)
+        largest = self.request.largest_rank
+        can_grow = can_widen(params, largest) or (can_scout(params, largest) and is_large(params))
         patience = STARVED_BEFORE_GROWTH if can_grow else STARVED_BEFORE_END
         return Limits(np.int32(self.request.max_iterations), np.int32(patience))
 
@@ -168,10 +181,33 @@ class HostDriver:
             finished, seconds = bool(verdict), self.clock.seconds_since(began)
             overtime += seconds if self.clock.reason_to_stop() else 0
             length = _next_length(length, seconds, 4096)
+        self.proof_steps += int(proof.steps)
         run = call(conclude, proof, run, params, limits)
         if _status(run) == Status.RUNNING and (reason := self.clock.reason_to_stop()):
             run = _with_status(run, reason)
         return proof, run
+
+    def _prove_by_scout(self, run: Run, params: Params) -> tuple[Any, Run] | None:
+        """For a run that lacks rank: try to prove that its point is optimal as it is."""
+        if _status(run) != Status.RANK_LIMIT or not can_scout(params, self.request.largest_rank):
+            return None
+        call, tolerance = self.programs.call, np.float32(self.request.tol)
+        scout = call(begin_scout, params)
+        while int(scout.iterations) < MOST_SCOUT_STEPS and not self.clock.reason_to_stop():
+            until = np.int32(int(scout.iterations) + STEPS_BETWEEN_TESTS)
+            scout, y, hopeful = call(
+                continue_scout, scout, run.best.objective, params, tolerance, until
+            )
+            if not hopeful:
+                break
+            if float(scout.gradient) <= tolerance:
+                claim = _with_status(run.replace(state=run.state.replace(y=y)), Status.OPTIMAL)
+                proof, claim = self._prove(claim, params)
+                if _status(claim) == Status.OPTIMAL:
+                    return proof, claim
+                del proof, claim
+                tolerance = np.float32(float(scout.gradient) / 3)
+        return None
 
     def _history(self) -> History:
         self.chunks = [jax.tree.map(lambda *parts: np.concatenate(parts), *self.chunks)]

@@ -5,7 +5,7 @@ import contextlib
 import functools
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import ContextVar
 from pathlib import Path
@@ -15,7 +15,6 @@ import jax
 
 from specbm_jax.solving.devices import Devices
 from specbm_jax.solving.program_store import StoredProgram
-from specbm_jax.solving.run import run_steps
 
 # Each kernel is a mapping of memory, and Linux allows a process about 65,000.
 _MOST_PROGRAMS = 84
@@ -46,10 +45,13 @@ def _compiler_options() -> dict[str, Any]:
 
 
 class Programs:
-    """Calls pure functions through a cache that lasts as long as the process."""
+    """Calls pure functions through a cache that lasts as long as the process.
 
-    def __init__(self, devices: Devices) -> None:
-        self.devices = devices
+    The functions in `consuming` replace their first argument, and may reuse its memory.
+    """
+
+    def __init__(self, devices: Devices, consuming: Container[Callable[..., Any]] = ()) -> None:
+        self.devices, self._consuming = devices, consuming
         self.compile_seconds = 0.0
         self._pending: set[Future[Any]] = set()
 
@@ -75,7 +77,8 @@ class Programs:
 
     def _entry(self, function: Callable[..., Any], arguments: Any) -> tuple[Future[Any], Any]:
         leaves, structure = jax.tree.flatten(arguments)
-        signature = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        signature = structure, shapes, function in self._consuming
         key = function, signature, self.devices.mesh
         if key not in _compiled:
             began = time.perf_counter()
@@ -111,8 +114,7 @@ class Programs:
     def _lower(self, function: Callable[..., Any], arguments: Any) -> Any:
         shapes = _shapes(arguments)
         if self.devices.mesh is None:
-            # Each chunk of steps replaces the run, so it may reuse that memory.
-            donated = (0,) if function is run_steps else ()
+            donated = (0,) if function in self._consuming else ()
             return jax.jit(function, keep_unused=True, donate_argnums=donated).lower(*shapes)
         inputs = jax.tree.map(self.devices.sharding, arguments)
         results = jax.jit(function, in_shardings=inputs).eval_shape(*shapes)

@@ -8,11 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from specbm_jax.bundle.params import (
-    Params,
-    default_rank,
-    default_tolerance,
-)
+from specbm_jax.bundle.params import Params, default_rank, default_tolerance
 from specbm_jax.bundle.start import Start
 from specbm_jax.checks import check_integer, check_number
 from specbm_jax.errors import InputError
@@ -25,7 +21,7 @@ from specbm_jax.solving.checkpoints import Checkpoint, Request
 from specbm_jax.solving.clock import Clock
 from specbm_jax.solving.devices import Devices, choose_mesh
 from specbm_jax.solving.fingerprint import fingerprint
-from specbm_jax.solving.host import HostDriver, Progress
+from specbm_jax.solving.host import CHUNKED_PROGRAMS, HostDriver, Progress
 from specbm_jax.solving.memory import NARROWEST_BUNDLE, affordable_rank, require_room
 from specbm_jax.solving.programs import Programs
 from specbm_jax.solving.solution import Solution
@@ -118,12 +114,13 @@ def solve(
     params = placement.place(params)
     reduction = reduction._replace(problem=params.problem)  # frees the host's padded copy
     request = Request(float(tol), max_iterations, largest)
-    driver = HostDriver(request, Clock(began, time_limit, placement), Programs(placement), callback)
+    programs = Programs(placement, CHUNKED_PROGRAMS)
+    driver = HostDriver(request, Clock(began, time_limit, placement), programs, callback)
     if checkpoint is not None:
         driver.checkpoint = Checkpoint(checkpoint, checkpoint_every, problem, reduction, placement)
     with driver.clock.catching_signals():
         solution = _solve_on_host(driver, problem, reduction, params, warm_start)
-    compiling = driver.programs.compile_seconds
+    compiling = programs.compile_seconds
     seconds = {"compile": compiling, "solve": time.perf_counter() - began - compiling}
     return solution.replace(seconds=seconds)
 

@@ -1,0 +1,58 @@
+"""A dual vector from a factor far wider than the bundle, where the rows lie on spheres.
+
+On a large graph a narrow factor has the objective long before its multipliers give a bound, since
+the bound pays tr X·λmax for any direction that the factor lacks. Widening the bundle costs a dozen
+arrays of its size. The scout holds four, in float32, and only its multipliers are kept. They are
+proved like any others.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from specbm_jax.bundle.params import Params
+from specbm_jax.bundle.spheres import Descent
+from specbm_jax.linalg.noise import noise
+from specbm_jax.problem.problem import Problem
+from specbm_jax.pytree import Data
+from specbm_jax.solving.escalation import can_widen
+
+MOST_SCOUT_STEPS = 2048
+# The narrow factor's objective may use this share of the tolerance. The rest is for λmax.
+_PRIMAL_SHARE = 0.75
+_WIDENING = 3
+_LEAST_TOLERANCE = 1e-6  # for float32
+# From this many entries in the factor, a wider bundle costs more than a scout that fails.
+_LARGE_FACTOR = 2**21
+
+
+def is_large(params: Params) -> bool:
+    return params.problem.n * params.past_width >= _LARGE_FACTOR
+
+
+def can_scout(params: Params, largest_rank: int) -> bool:
+    suits = params.on_spheres and params.adaptive and float(params.tol) >= _LEAST_TOLERANCE
+    return suits and (is_large(params) or not can_widen(params, largest_rank))
+
+
+def begin_scout(params: Params) -> Descent:
+    """A random start. The bundle's own factor is a saddle point here, and slow to leave."""
+    shape = params.problem.n, _WIDENING * params.past_width
+    return Descent.start(_in_float32(params.problem), noise(params.seed + 3, shape, np.float32))
+
+
+def continue_scout(
+    scout: Descent, objective: jax.Array, params: Params, tolerance: Data, until: Data
+) -> tuple[Descent, jax.Array, jax.Array]:
+    """The scout, its dual vector, and whether that can still certify the bundle's `objective`."""
+    problem = params.problem
+    scout = scout.run(_in_float32(problem), tolerance, until)
+    y = scout.multipliers.astype(problem.dtype)
+    shortfall = (-problem.cone.support(y) - objective) / problem.objective_scale(objective)
+    return scout, y, shortfall <= _PRIMAL_SHARE * params.tol
+
+
+def _in_float32(problem: Problem) -> Problem:
+    return jax.tree.map(
+        lambda x: x.astype(np.float32) if jnp.issubdtype(x.dtype, np.floating) else x, problem
+    )
