@@ -13,7 +13,9 @@ from specbm_jax.pytree import Data, ratio
 from specbm_jax.subproblem.proximal_step import Model, ProximalStep
 from specbm_jax.subproblem.spectral_set import pack, unpack
 
-MOST_FILTER_ROUNDS = 30
+MOST_FILTER_ROUNDS = 50
+# A vector well below the top gets no weight in the subproblem, so it may be rough.
+_LENIENCY = 0.1
 
 
 def penalised_dual(problem: Problem, y: jax.Array, eigenvalue: jax.Array, alpha: Data) -> jax.Array:
@@ -68,6 +70,9 @@ def eigenpairs_at(
         most_rounds=1 if params.local_steps else MOST_FILTER_ROUNDS,
         seed=params.seed + 7919 * (state.iteration + 1),
         counted=params.r_current,
+        leniency=_LENIENCY,
+        # Where there are several rounds, short ones overshoot the tolerance less.
+        degree=16 if params.local_steps else 8,
     )
 
 

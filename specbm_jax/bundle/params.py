@@ -17,7 +17,7 @@ from specbm_jax.subproblem.proximal_step import METHODS, Accuracy
 WHOLE_SPACE_SIZE = 32
 # The interior-point method costs the sixth power of the bundle's width.
 LARGEST_EXPLICIT_WIDTH = 64
-_SPARE_VECTORS = 5
+_SPARE_VECTORS = 4
 
 
 class Params(Pytree):

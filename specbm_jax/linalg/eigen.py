@@ -13,7 +13,6 @@ from specbm_jax.linalg.noise import noise
 from specbm_jax.pytree import Carry, Data, select
 
 DENSE_SIZE = 64
-_DEGREE = 16
 _LOBPCG_ITERATIONS = 1
 
 
@@ -31,12 +30,14 @@ def refine_eigenpairs(
     most_rounds: Data,
     seed: Data = 0,
     counted: Data = None,
+    leniency: float = 0,
+    degree: int = 16,
 ) -> Eigenpairs:
     """Improve the block `start` towards the top eigenvectors of a symmetric operator.
 
     It stops once the residuals of the first `counted` (by default `wanted`) vectors are below
-    `tolerance`. The other columns are spares, which speed up a cluster. The values are Ritz
-    values, so they never exceed the true ones.
+    `tolerance` plus `leniency` times their distance from the top. The other columns are spares,
+    which speed up a cluster. The values are Ritz values, so they never exceed the true ones.
     """
     size, width = start.shape
     if size <= max(DENSE_SIZE, 5 * wanted, 2 * width):
@@ -57,13 +58,15 @@ def refine_eigenpairs(
     def one_round(carry: Carry) -> Carry:
         values, block, _, rounds, products = carry
         # The first round only rotates the start, to learn where the filter should cut.
-        degree = jnp.where(rounds == 0, 0, _safe_degree(values))
-        block = orthonormalize(_chebyshev(unit_product, block, _cut(values), degree))
+        cut = _cut(values, degree)
+        safe = jnp.where(rounds == 0, 0, _safe_degree(cut, degree))
+        block = orthonormalize(_chebyshev(unit_product, block, cut, safe))
         image = unit_product(block)
         values, rotation = eigh_descending(block.T @ image)
         block = block @ rotation
-        residuals = jnp.sum((image @ rotation - block * values) ** 2, axis=0) * is_counted
-        return values, block, jnp.sqrt(jnp.max(residuals)), rounds + 1, products + degree + 1
+        residuals = jnp.sqrt(jnp.sum((image @ rotation - block * values) ** 2, axis=0))
+        excess = (residuals - leniency * (values[0] - values)) * is_counted
+        return values, block, jnp.max(excess), rounds + 1, products + safe + 1
 
     def unfinished(carry: Carry) -> jax.Array:
         _, _, residual, rounds, _ = carry
@@ -88,17 +91,15 @@ def refine_eigenpairs(
     return Eigenpairs(values, block.at[:, :wanted].set(vectors), products)
 
 
-def _cut(values: jax.Array) -> jax.Array:
+def _cut(values: jax.Array, degree: int) -> jax.Array:
     """The filter damps [0, cut]. Inside a cluster the cut must still lie below the top."""
-    return jnp.maximum(jnp.minimum(values[-1], values[0] - 2 / _DEGREE**2), 0.05)
+    return jnp.maximum(jnp.minimum(values[-1], values[0] - 2 / degree**2), 0.05)
 
 
-def _safe_degree(values: jax.Array) -> jax.Array:
+def _safe_degree(cut: jax.Array, most: int) -> jax.Array:
     """A degree at which the top of the spectrum does not drown the other columns in rounding."""
-    growth = jnp.arccosh(jnp.maximum(2 / _cut(values) - 1, 1.001))
-    return jnp.clip(-0.6 * jnp.log(jnp.finfo(values.dtype).eps) / growth, 1, _DEGREE).astype(
-        jnp.int32
-    )
+    growth = jnp.arccosh(jnp.maximum(2 / cut - 1, 1.001))
+    return jnp.clip(-0.6 * jnp.log(jnp.finfo(cut.dtype).eps) / growth, 1, most).astype(jnp.int32)
 
 
 def _chebyshev(product: Product, block: jax.Array, cut: jax.Array, degree: jax.Array) -> jax.Array:

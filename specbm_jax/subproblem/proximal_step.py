@@ -19,6 +19,8 @@ from specbm_jax.subproblem.spectral_set import coordinates, pack, to_matrix, unp
 
 METHODS = ("auto", "fista", "interior_point", "closed_form")
 _LARGEST_EXPLICIT_MAP = 2**26  # entries
+# With so few rows, one at a time is faster than a matrix product, and needs no second copy.
+_FEW_ROWS = 16
 _NEWTON_ROUNDS = 8
 _BISECTIONS = 30
 
@@ -91,6 +93,8 @@ def proximal_step(
             return fista(quadratic, accuracy.fista_iterations)
         if matrix is None:
             hessian = jax.lax.map(curvature, jnp.eye(len(point), dtype=V.dtype))
+        elif len(matrix) <= _FEW_ROWS:
+            hessian = -jax.lax.map(lambda row: matrix @ response(row), matrix)
         else:
             hessian = -jax.vmap(response)(matrix) @ matrix.T
         return _minimise(quadratic._replace(curvature=lambda d: hessian @ d), hessian, accuracy)
@@ -160,11 +164,14 @@ def _point_maps(
         rows, columns, scale = coordinates(dimension)
         vectors = V.T[:, :, None]
 
-        def image_of(pair: tuple[jax.Array, jax.Array]) -> jax.Array:
-            return apply_pair(constraints, vectors[pair[0] - 1], vectors[pair[1] - 1])
+        weights = alpha * scale.astype(V.dtype)
 
-        images = jax.lax.map(image_of, (rows, columns)).at[0].set(model.image)
-        matrix = images * (alpha * scale.astype(V.dtype))[:, None]
+        def image_of(coordinate: tuple[jax.Array, ...]) -> jax.Array:
+            row, column, weight = coordinate
+            return apply_pair(constraints, vectors[row - 1], weight * vectors[column - 1])
+
+        matrix = jax.lax.map(image_of, (rows, columns, weights))
+        matrix = matrix.at[0].set(weights[0] * model.image)
         return lambda point: point @ matrix, lambda z: matrix @ z, matrix
 
     def forward(point: jax.Array) -> jax.Array:
