@@ -101,9 +101,6 @@ class Params(Pytree):
             explicit_factor = local_steps or (past_width == problem.n and aggregation == "split")
             sketch_size = 0 if explicit_factor and max_ranks is None else 3 * width + 1
 
-        accuracy = _accuracy(
-            problem, width, local_steps, subproblem, subproblem_gap, fista_iterations
-        )
         xp = namespace(r_past, r_current, seed)
         vars(self).update(
             problem=problem,
@@ -114,7 +111,7 @@ class Params(Pytree):
             r_current=xp.minimum(xp.asarray(r_current, np.int32), max(current_width, 1)),
             seed=xp.asarray(seed, np.int32),
             tol=floats(default_tolerance(problem)),
-            accuracy=accuracy,
+            accuracy=_accuracy(width, local_steps, subproblem, subproblem_gap, fista_iterations),
             past_width=past_width,
             current_width=current_width,
             sketch_size=min(sketch_size, problem.n),
@@ -189,12 +186,7 @@ def _widths(size: int, r_past: Any, r_current: Any, most: Any) -> tuple[int, int
 
 
 def _accuracy(
-    problem: Problem,
-    width: int,
-    local_steps: bool,
-    method: str,
-    share: Data,
-    fista_iterations: int | None,
+    width: int, local_steps: bool, method: str, share: Data, fista_iterations: int | None
 ) -> Accuracy:
     if method == "closed_form" and width != 1:
         raise InputError("subproblem='closed_form' needs r_past = 0 and r_current = 1")
@@ -203,8 +195,7 @@ def _accuracy(
     if method == "auto" and (local_steps or width > LARGEST_EXPLICIT_WIDTH):
         method = "fista"
     if fista_iterations is None and local_steps:
-        # Local steps leave FISTA little to do, and only on a diagonal is it cheap.
-        fista_iterations = 24 if problem.fixes_diagonal else 8
+        fista_iterations = 8  # they leave it little to do
     elif fista_iterations is None:
         fista_iterations = 3000 if method == "fista" else 100
     explicit = method != "fista" or (not local_steps and width <= LARGEST_EXPLICIT_WIDTH)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from specbm_jax.bundle.local import local_budget
+from specbm_jax.bundle.local import LocalResult, local_budget
 from specbm_jax.bundle.params import Params
 from specbm_jax.bundle.state import Controls, Report, State
 from specbm_jax.pytree import Data, ratio
@@ -88,6 +88,18 @@ def adapt_rows(
         running &= ~ball
     least = params.row_metric * jnp.finfo(metric.dtype).eps ** 0.5
     return jnp.where(running, jnp.maximum(_ROW_CUT * metric, least), metric)
+
+
+def model_blur(controls: Controls, local: LocalResult, params: Params) -> Data:
+    """The part of the subproblem's gap that unfinished local steps explain.
+
+    Closing it would fit z to the errors in V, and make z worse outside V's range.
+    """
+    if not params.local_steps:
+        return 0
+    # Off the spheres ρ is large enough to damp most of that.
+    share = _UNEXPLAINED if params.on_spheres else 0.1
+    return share * controls.alpha * params.problem.scales.slack * local.gradient
 
 
 def rounding_allowance(value: jax.Array, params: Params) -> Data:

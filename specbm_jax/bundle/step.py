@@ -44,7 +44,10 @@ def _step(state: State, params: Params) -> State:
 
     # The candidate z, and the matrix X_t = η·X̄ + V·S·Vᵀ that certifies it.
     model, start, local = spectral_model(state, params)
-    found = proximal_step(problem, model, state.y, state.eigenvalue, rho, start, params.accuracy)
+    blur = rules.model_blur(state.controls, local, params)
+    found = proximal_step(
+        problem, model, state.y, state.eigenvalue, rho, start, params.accuracy, blur
+    )
     z = found.z
     model_value = inner(z, found.image) - found.cost - problem.cone.support(z)
     centre_value = penalised_dual(problem, state.y, found.centre_eigenvalue, alpha)

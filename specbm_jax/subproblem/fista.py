@@ -45,15 +45,18 @@ def fista(quadratic: Quadratic, most_iterations: Data) -> Minimum:
         return select(bend > now.lipschitz * inner(move, move), rejected, accepted)
 
     def advance_and_assess(carry: tuple[_Iterate, Minimum]) -> tuple[_Iterate, Minimum]:
-        now = jax.lax.fori_loop(0, _STEPS_BETWEEN_GAPS, advance, carry[0])
-        iterations = carry[1].iterations + _STEPS_BETWEEN_GAPS
+        now, last = carry
+        # The first pass only assesses the start, which may be good enough.
+        steps = jnp.where(last.iterations < 0, 0, _STEPS_BETWEEN_GAPS)
+        now = jax.lax.fori_loop(0, steps, advance, now)
+        iterations = jnp.maximum(last.iterations, 0) + steps
         return now, quadratic.assess(now.point, now.gradient, iterations)
 
     start, slope = quadratic.start, quadratic.slope
     least = norm(slope) + jnp.finfo(slope.dtype).tiny ** 0.5
     first = _Iterate(start, slope, start, slope, jnp.ones((), slope.dtype), least)
     unknown = jnp.full((), jnp.inf, slope.dtype)
-    unsolved = Minimum(start, quadratic.decrease, unknown, jnp.array(False), jnp.int32(0))
+    unsolved = Minimum(start, quadratic.decrease, unknown, jnp.array(False), jnp.int32(-1))
     return jax.lax.while_loop(
         lambda carry: ~carry[1].converged & (carry[1].iterations < most_iterations),
         advance_and_assess,

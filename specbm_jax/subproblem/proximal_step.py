@@ -61,8 +61,12 @@ def proximal_step(
     rho: Data,
     start: jax.Array,
     accuracy: Accuracy,
+    model_error: Data = 0,
 ) -> ProximalStep:
-    """Solve the subproblem from the point `start`. `rho` is a number, or one for each row."""
+    """Solve the subproblem from the point `start`. `rho` is a number, or one for each row.
+
+    A duality gap below `model_error` is small enough, whatever the predicted decrease.
+    """
     cone, V, alpha = problem.cone, model.V, model.alpha
     projected_cost = V.T @ (problem.cost @ V)
     cost = alpha * pack(model.cost, projected_cost)
@@ -74,6 +78,7 @@ def proximal_step(
     penalty = alpha * jnp.maximum(centre_eigenvalue, 0)
     limits = jnp.finfo(V.dtype)
     floor = 10 * limits.eps * (jnp.abs(cone.support(y)) + jnp.abs(inner(cost, start)) + penalty)
+    floor += model_error
 
     def minimise_near(point: jax.Array) -> Minimum:
         """Minimise the second-order model at a point. For equalities that model is exact."""

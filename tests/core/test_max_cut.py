@@ -98,6 +98,17 @@ def test_too_low_a_cap_on_the_rank_is_reported():
     assert solution.bound >= sj.solve(sj.maxcut(graph)).objective
 
 
+def test_a_narrow_factor_is_certified_by_the_multipliers_of_a_wider_one():
+    graph = random_graph(0, 300, 900)
+    solution = sj.solve(sj.maxcut(graph), max_rank=6, tol=1e-3)
+    assert solution.factor.shape[1] == 6
+    assert_certified_cut(graph, solution, 1e-3)
+    # The factor's own multipliers are too far from feasible to do that.
+    cost, factor = laplacian(graph) / 4, solution.factor
+    own = np.sum(factor * (cost @ factor), axis=1)
+    assert 300 * np.linalg.eigvalsh(cost - np.diag(own))[-1] > 2e-3 * solution.objective
+
+
 def test_the_papers_settings_reach_the_optimum():
     graph = random_graph(0, 90, 300)
     solution = sj.solve(sj.Params(sj.maxcut(graph), rho=0.5, r_past=0, r_current=7), tol=1e-4)
