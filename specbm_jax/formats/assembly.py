@@ -1,6 +1,7 @@
 """From records to what the readers return: the one policy for loops and for repeated positions."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from scipy import sparse
@@ -72,8 +73,13 @@ def pair_keys(first: np.ndarray, second: np.ndarray, size: int) -> np.ndarray:
 
 def _has_repeats(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> bool:
     """SciPy buckets by row, which is several times faster than a sort of all the keys."""
-    pattern = sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=shape)
-    return bool(pattern.nnz < len(rows))
+
+    def pattern(rows: np.ndarray, columns: np.ndarray) -> sparse.csr_array:
+        return sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=shape)
+
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(pattern, np.array_split(rows, 2), np.array_split(columns, 2))
+    return bool(first.nnz + second.nnz < len(rows) or first.multiply(second).nnz)
 
 
 def build_graph(

@@ -22,7 +22,7 @@ from specbm_jax.formats import arrow
 from specbm_jax.formats.origin import Lines, Origin, counted, show
 from specbm_jax.formats.source import Line, Text
 
-CHUNK_BYTES = 1 << 20
+CHUNK_BYTES = 1 << 21
 _MOST_THREADS = 4
 _LONGEST_QUOTATION = 200  # lines
 _UNIT_SEPARATOR = "\x1f"  # stands in for "::", since both parsers take a single character

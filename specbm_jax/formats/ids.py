@@ -21,6 +21,7 @@ _WHOLE = re.compile(r"[-+]?(0|[1-9][0-9]*)([.,]0{1,2}|\.0*|(\.[0-9]+)?[eE]\+[0-9
 _FRACTION = re.compile(r"[-+]?[0-9]*[.,][0-9]+([eE][-+]?[0-9]+)?")
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|[\x80-\x9f]|^[^\x00-\x7f]{2}")
 _ZERO = ord("0")
+_SLICE = 1 << 16
 
 
 class Ids:
@@ -75,15 +76,26 @@ def factorise(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return ids, positions.astype(np.int32)
     low, high = int(labels.min()), int(labels.max())
     if high - low < min(4 * len(labels), MAX_SIZE):  # a table is much faster than a sort
-        shifted = labels - low if low else labels
-        present = np.zeros(high - low + 1, bool)
-        present[shifted] = True
-        return np.flatnonzero(present) + low, (np.cumsum(present, dtype=np.int32) - 1)[shifted]
+        return _factorise_by_table(labels, low, high)
     encoded = pc.dictionary_encode(arrow.from_numpy(labels))
     ids, order = np.unique(
         arrow.to_numpy(encoded.dictionary, labels.dtype.type), return_inverse=True
     )
     return ids.astype(np.int64), order.astype(np.int32)[arrow.to_numpy(encoded.indices, np.int32)]
+
+
+def _factorise_by_table(labels: np.ndarray, low: int, high: int) -> tuple[np.ndarray, np.ndarray]:
+    """In slices, so that the temporary indices stay in the processor's cache."""
+    parts = [slice(start, start + _SLICE) for start in range(0, len(labels), _SLICE)]
+    present, positions = np.zeros(high - low + 1, bool), np.empty(len(labels), np.int32)
+    for part in parts:
+        positions[part] = shifted = labels[part].astype(np.int64) - low
+        present[shifted] = True
+    if not present.all():
+        table = np.cumsum(present, dtype=np.int32) - 1
+        for part in parts:
+            positions[part] = table.take(positions[part])
+    return np.flatnonzero(present) + low, positions
 
 
 def as_names(names: list[str], origin: Origin) -> np.ndarray:

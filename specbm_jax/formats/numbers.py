@@ -63,7 +63,7 @@ class Numbers:
         if b"," in raw and self._decimal != "point":
             plain = pc.replace_substring(plain, ",", ".")
         for letter, spelling in (("D", "e"), ("d", "e"), ("−", "-")):
-            if letter.encode() in raw:
+            if letter.encode()[:1] in raw:  # one byte is far faster to search for than three
                 plain = pc.replace_substring(plain, letter, spelling)
         if b" " in raw or b"'" in raw or not raw.isascii():
             plain = _ungroup(pc.utf8_trim_whitespace(plain), _SPACES, ".")
