@@ -17,6 +17,7 @@ import scipy.sparse
 
 import specbm_jax as sj
 from specbm_jax.bundle.start import Start
+from specbm_jax.experiments.instances import paired_diagonal
 from specbm_jax.problem.presolve import presolve
 from specbm_jax.solving.devices import Devices, choose_mesh
 from specbm_jax.solving.host import begin_run
@@ -49,10 +50,7 @@ def make_problem(kind: str, size: int) -> sj.Problem:
     if kind == "maxcut":
         return sj.maxcut((*ends, np.ones(5 * size)), size=size)
     listed = scipy.sparse.csr_array((np.ones(5 * size), tuple(ends)), shape=(size, size))
-    each = np.arange(size)
-    diagonal = np.concatenate([each, (each + 1) % size])
-    terms = np.tile(each, 2), diagonal, diagonal, np.repeat([1, 0.25], size)
-    return sj.sdp(listed + listed.T, terms, np.ones(size))
+    return sj.sdp(listed + listed.T, paired_diagonal(size), np.ones(size))
 
 
 def footprint(problem: sj.Problem, width: int, devices: int) -> Footprint:

@@ -18,7 +18,7 @@ from scipy import sparse
 
 import specbm_jax as sj
 from specbm_jax.experiments.bench_reading import peak_megabytes
-from specbm_jax.experiments.instances import Planted, random_graph
+from specbm_jax.experiments.instances import Planted, paired_diagonal, random_graph
 
 RHOS = (0.125, 0.25, 0.5, 1.0)
 RANKS = tuple(itertools.product((0, 4), (4, 8, 12, 16)))
@@ -89,11 +89,26 @@ def exact_entries(size: int) -> tuple[Builder, np.ndarray]:
     return lambda W: sj.completion((rows, columns, np.sum(W[rows] * W[columns], axis=1))), W
 
 
+def general(size: int) -> tuple[Builder, np.ndarray]:
+    """A general SDP in its sparse cost and in b, one after the other in one vector."""
+    rows, columns = sparse.triu(random_graph(size, min(10 / size, 1), seed=0), format="coo").coords
+
+    def build(data: np.ndarray) -> sj.Problem:
+        return sj.sdp((rows, columns, data[size:]), paired_diagonal(size), data[:size])
+
+    return build, np.ones(size + len(rows))
+
+
 def warm(size: int = 2000) -> None:
     """The means over a chain of changes, each solve starting from the one before."""
     names = "Steps, cold", "warm", "Local iterations, cold", "warm", "Compile, s"
     show("Problem", *names, heading=True)
-    kinds = {"max-cut": two_groups, "completion": exact_entries, "noisy completion": noisy_entries}
+    kinds = {
+        "max-cut": two_groups,
+        "completion": exact_entries,
+        "noisy completion": noisy_entries,
+        "general sparse": general,
+    }
     for name, kind in kinds.items():
         (build, data), random = kind(size), np.random.RandomState(2)
         last, counts, compiling = sj.solve(build(data)), [], 0

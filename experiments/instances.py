@@ -81,6 +81,13 @@ def random_graph(n: int, probability: float, seed: int) -> sparse.csr_array:
     return edges + edges.T
 
 
+def paired_diagonal(n: int) -> tuple[np.ndarray, ...]:
+    """The terms of n constraints that each weigh two neighbouring entries of the diagonal."""
+    each = np.arange(n)
+    diagonal = np.concatenate([each, (each + 1) % n])
+    return np.tile(each, 2), diagonal, diagonal, np.repeat([1, 0.25], n)
+
+
 def maxcut_sdp(adjacency: sparse.csr_array) -> SdpData:
     """Maximise ⟨L, X⟩/4 with a unit diagonal."""
     n = adjacency.shape[0]
