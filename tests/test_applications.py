@@ -63,6 +63,16 @@ def test_communities_are_read_from_a_noisy_factor_also_under_jit(random):
         assert solution.modularity == pytest.approx(nx.community.modularity(graph, parts))
 
 
+def test_only_a_heuristic_that_is_used_calls_the_host():
+    problem = sj.communities(nx.karate_club_graph())
+
+    def program(field):
+        return jax.jit(lambda p: getattr(sj.solve(p), field)).lower(problem).as_text()
+
+    assert "callback" in program("labels")
+    assert "callback" not in program("objective")
+
+
 def test_political_blogs_agree_with_their_published_leaning(shared_data):
     graph = sj.formats.read_graph(shared_data / "files" / "polblogs.edges")
     leaning = dict(np.loadtxt(shared_data / "files" / "polblogs.clusters", dtype=int))

@@ -43,7 +43,8 @@ class Request(NamedTuple):
 
     tol: float
     max_iterations: int
-    largest_rank: int
+    largest_rank: int  # of the bundle
+    max_rank: int  # of the answer, which takes less memory
 
 
 class Resumption(NamedTuple):

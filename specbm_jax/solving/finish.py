@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from specbm_jax.bundle.params import Params
 from specbm_jax.linalg.lanczos import DenseProof, Proof
 from specbm_jax.linalg.sketch import principal_columns
-from specbm_jax.pytree import ratio, select
+from specbm_jax.pytree import Carry, ratio, select
 from specbm_jax.solving.certificate import Primal, covered_trace, dual_bound, relative_gap
 from specbm_jax.solving.run import Run
 from specbm_jax.solving.solution import Solution
@@ -24,10 +24,16 @@ def finish(proof: Proof | DenseProof, run: Run, params: Params) -> Solution:
     factor = principal_columns(run.best.factor)
     weights = jnp.sum(factor**2, axis=0)
     significant = weights > jnp.clip(10 * tol, 1e-8, 1e-3) * weights[0]
-    both = jnp.stack([factor * significant, factor])
-    measured = jax.lax.map(lambda factor: Primal.measure(problem, factor, state.z), both)
-    trimmed, whole = (jax.tree.map(lambda x, i=i: x[i], measured) for i in range(2))
-    primal = select(trimmed.error(problem, bound) <= 0.95 * tol, trimmed, whole)
+
+    def measure(carry: Carry) -> Carry:
+        tries = carry[0]
+        return tries + 1, Primal.measure(problem, factor * (significant | (tries > 0)), state.z)
+
+    def unsettled(carry: Carry) -> jax.Array:
+        tries, primal = carry
+        return (tries == 0) | (tries == 1) & ~(primal.error(problem, bound) <= 0.95 * tol)
+
+    _, primal = jax.lax.while_loop(unsettled, measure, (0, run.best))
     objective, gap = primal.objective, relative_gap(problem, primal.objective, bound)
 
     def ends(*statuses: Status) -> jax.Array:

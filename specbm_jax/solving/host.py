@@ -34,6 +34,8 @@ from specbm_jax.solving.scout import (
     can_scout,
     continue_scout,
     is_large,
+    may_answer,
+    scouted_point,
 )
 from specbm_jax.solving.solution import History, Solution
 from specbm_jax.status import Status
@@ -117,8 +119,12 @@ class HostDriver:
 
     def _limits(self, params: Params) -> Limits:
         largest = self.request.largest_rank
-        can_grow = can_widen(params, largest) or (can_scout(params, largest) and is_large(params))
-        patience = STARVED_BEFORE_GROWTH if can_grow else STARVED_BEFORE_END
+        scouts = can_scout(params, largest) and is_large(params)
+        patience = STARVED_BEFORE_END
+        if scouts and may_answer(params, self.request.max_rank):
+            patience = 1  # a step costs nearly as much as the scout, which needs nothing of it
+        elif scouts or can_widen(params, largest):
+            patience = STARVED_BEFORE_GROWTH
         return Limits(np.int32(self.request.max_iterations), np.int32(patience))
 
     def _escalation(self, run: Run, params: Params) -> Params | None:
@@ -188,7 +194,7 @@ class HostDriver:
         return proof, run
 
     def _prove_by_scout(self, run: Run, params: Params) -> tuple[Any, Run] | None:
-        """For a run that lacks rank: try to prove that its point is optimal as it is."""
+        """For a run that lacks rank: try to end it without a wider bundle."""
         if _status(run) != Status.RANK_LIMIT or not can_scout(params, self.request.largest_rank):
             return None
         call, tolerance = self.programs.call, np.float32(self.request.tol)
@@ -198,15 +204,19 @@ class HostDriver:
             scout, y, hopeful = call(
                 continue_scout, scout, run.best.objective, params, tolerance, until
             )
+            if not (hopeful or may_answer(params, self.request.max_rank)):
+                break
+            if float(scout.gradient) > tolerance:
+                continue
+            best, hopeful = (run.best, True) if hopeful else call(scouted_point, scout, y, params)
             if not hopeful:
                 break
-            if float(scout.gradient) <= tolerance:
-                claim = _with_status(run.replace(state=run.state.replace(y=y)), Status.OPTIMAL)
-                proof, claim = self._prove(claim, params)
-                if _status(claim) == Status.OPTIMAL:
-                    return proof, claim
-                del proof, claim
-                tolerance = np.float32(float(scout.gradient) / 3)
+            claim = run.replace(state=run.state.replace(y=y), best=best)
+            proof, claim = self._prove(_with_status(claim, Status.OPTIMAL), params)
+            if _status(claim) == Status.OPTIMAL:
+                return proof, claim
+            del proof, claim, best
+            tolerance = np.float32(float(scout.gradient) / 3)
         return None
 
     def _history(self) -> History:

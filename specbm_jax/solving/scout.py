@@ -2,8 +2,8 @@
 
 On a large graph a narrow factor has the objective long before its multipliers give a bound, since
 the bound pays tr X·λmax for any direction that the factor lacks. Widening the bundle costs a dozen
-arrays of its size. The scout holds four, in float32, and only its multipliers are kept. They are
-proved like any others.
+arrays of its size. The scout holds four, in float32. Its multipliers are proved like any others.
+If the narrow factor falls short of them, the scout's principal columns take its place.
 """
 
 import jax
@@ -13,8 +13,10 @@ import numpy as np
 from specbm_jax.bundle.params import Params
 from specbm_jax.bundle.spheres import Descent
 from specbm_jax.linalg.noise import noise
+from specbm_jax.linalg.sketch import principal_columns
 from specbm_jax.problem.problem import Problem
 from specbm_jax.pytree import Data
+from specbm_jax.solving.certificate import Primal
 from specbm_jax.solving.escalation import can_widen
 
 MOST_SCOUT_STEPS = 2048
@@ -35,6 +37,11 @@ def can_scout(params: Params, largest_rank: int) -> bool:
     return suits and (is_large(params) or not can_widen(params, largest_rank))
 
 
+def may_answer(params: Params, max_rank: int) -> bool:
+    """Whether the scout's own factor may be returned. A small bundle is better widened."""
+    return is_large(params) and _answer_width(params) <= max_rank
+
+
 def begin_scout(params: Params) -> Descent:
     """A random start. The bundle's own factor is a saddle point here, and slow to leave."""
     shape = params.problem.n, _WIDENING * params.past_width
@@ -45,11 +52,26 @@ def continue_scout(
     scout: Descent, objective: jax.Array, params: Params, tolerance: Data, until: Data
 ) -> tuple[Descent, jax.Array, jax.Array]:
     """The scout, its dual vector, and whether that can still certify the bundle's `objective`."""
+    scout = scout.run(_in_float32(params.problem), tolerance, until)
+    y = scout.multipliers.astype(params.problem.dtype)
+    return scout, y, _within_reach(objective, y, params)
+
+
+def scouted_point(scout: Descent, y: jax.Array, params: Params) -> tuple[Primal, jax.Array]:
+    """The scout's factor without its faint columns, and whether y can still certify that."""
+    factor = principal_columns(scout.factor)[:, : _answer_width(params)]
+    point = Primal.measure(params.problem, factor.astype(y.dtype), y)
+    return point, _within_reach(point.objective, y, params)
+
+
+def _answer_width(params: Params) -> int:
+    return 2 * params.past_width
+
+
+def _within_reach(objective: jax.Array, y: jax.Array, params: Params) -> jax.Array:
     problem = params.problem
-    scout = scout.run(_in_float32(problem), tolerance, until)
-    y = scout.multipliers.astype(problem.dtype)
     shortfall = (-problem.cone.support(y) - objective) / problem.objective_scale(objective)
-    return scout, y, shortfall <= _PRIMAL_SHARE * params.tol
+    return shortfall <= _PRIMAL_SHARE * params.tol
 
 
 def _in_float32(problem: Problem) -> Problem:

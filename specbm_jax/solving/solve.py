@@ -105,15 +105,15 @@ def solve(
     rank = default_rank(reduction.problem)
     params = params_for(reduction.problem, max(rank, int(warm_start.width) if warm_start else 0))
     can_grow = given is None or (given.adaptive and given.local_steps)
-    largest = min(max_rank or problem.n, reduction.problem.n) if can_grow else 0
+    allowed = min(max_rank or problem.n, reduction.problem.n) if can_grow else 0
     # The processes' machines may differ, and the smallest decides.
-    largest = int(-placement.largest(-affordable_rank(params, placement.processes, largest)))
+    largest = int(-placement.largest(-affordable_rank(params, placement.processes, allowed)))
     if given is None and NARROWEST_BUNDLE <= largest < params.past_width:
         params = params_for(reduction.problem, largest)
     require_room(params, placement.processes)
     params = placement.place(params)
     reduction = reduction._replace(problem=params.problem)  # frees the host's padded copy
-    request = Request(float(tol), max_iterations, largest)
+    request = Request(float(tol), max_iterations, largest, allowed)
     programs = Programs(placement, CHUNKED_PROGRAMS)
     driver = HostDriver(request, Clock(began, time_limit, placement), programs, callback)
     if checkpoint is not None:

@@ -109,6 +109,17 @@ def test_a_narrow_factor_is_certified_by_the_multipliers_of_a_wider_one():
     assert 300 * np.linalg.eigvalsh(cost - np.diag(own))[-1] > 2e-3 * solution.objective
 
 
+def test_a_large_factor_that_falls_short_gives_way_to_the_scouts(monkeypatch):
+    monkeypatch.setattr("specbm_jax.solving.scout._LARGE_FACTOR", 0)
+    graph, widths = random_graph(0, 300, 900), set()
+    problem = sj.maxcut(graph).replace(rank_guess=4)
+    solution = sj.solve(problem, tol=1e-4, callback=lambda progress: widths.add(progress.width))
+    assert widths == {4} and 4 < solution.factor.shape[1] <= 8
+    assert_certified_cut(graph, solution, 1e-4)
+    capped = sj.solve(problem, tol=1e-4, max_rank=4)
+    assert capped.status == "rank_limit" and capped.factor.shape[1] == 4
+
+
 def test_the_papers_settings_reach_the_optimum():
     graph = random_graph(0, 90, 300)
     solution = sj.solve(sj.Params(sj.maxcut(graph), rho=0.5, r_past=0, r_current=7), tol=1e-4)
