@@ -29,6 +29,7 @@ def fingerprint(problem: Problem) -> Fingerprint:
     vector = random.uniform(1, 2, (problem.n, 1)).astype(problem.dtype)
     cost, image = _respond(problem.cost, problem.constraints, vector)
     cone: Any = problem.cone
+    ball: np.ndarray | int
     if isinstance(cone, Equalities):
         lower, upper, ball = cone.b, cone.b, 0
     else:
