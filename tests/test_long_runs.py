@@ -131,7 +131,7 @@ def test_a_stored_solution_opens_and_starts_a_solve(problem):
     assert_certified(vars(stored), vars(stored), adjacency())
     warm = sj.solve(problem, warm_start=stored)
     assert warm.status == "optimal"
-    assert warm.iterations < reference()[0]["iterations"]
+    assert warm.history.gap[0] <= 1e-5 < reference()[1]["history_gap"][0]
 
 
 def test_a_solution_comes_back_as_it_was_saved(problem, tmp_path):
