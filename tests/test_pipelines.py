@@ -87,6 +87,20 @@ def test_a_warm_start_halves_the_steps_and_compiles_nothing():
     np.testing.assert_allclose(warm.objective, cold.objective, rtol=1e-5)
 
 
+def test_a_chain_of_warm_starts_keeps_halving_the_steps():
+    _, (rows, columns, values) = low_rank_entries(1, (60, 50), 2, 1500)
+    random = np.random.default_rng(2)
+    values, last, steps = values + 0.1 * random.normal(size=1500), None, []
+    for _ in range(7):
+        values = values * (1 + 0.01 * random.normal(size=1500))
+        problem = sj.completion((rows, columns, values), radius=0.2 * 1500**0.5)
+        cold, last = sj.solve(problem), sj.solve(problem, warm_start=last)
+        assert cold.status == last.status == "optimal"
+        steps.append([cold.iterations, last.iterations])
+    cold_steps, warm_steps = np.sum(steps[1:], axis=0)
+    assert 2 * warm_steps <= cold_steps
+
+
 def test_noisy_completion_in_a_scan_with_warm_starts():
     shape, sigma = (30, 25), 0.1
     _, (rows, columns, values) = low_rank_entries(1, shape, 2, 450)

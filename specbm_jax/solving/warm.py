@@ -10,6 +10,9 @@ from specbm_jax.pytree import Data, floats, namespace
 from specbm_jax.solving.solution import Solution
 from specbm_jax.status import Status
 
+# The factor by which ρ falls in a cold solve at the default tolerance, roughly.
+_USUAL_FALL = 0.005
+
 
 def warm_point(problem: Problem, solution: Solution) -> tuple[Data, Data]:
     if not isinstance(solution, Solution):
@@ -26,12 +29,15 @@ def warmed(cold: Start, params: Params, factor: Data, y: Data, solution: Solutio
     factor = xp.pad(factor[:, :width], ((0, 0), (0, max(width - factor.shape[1], 0))))
     first, last = cold.controls, solution.controls
     # The rules only tighten, so a chain of warm starts must give some of that back.
-    controls = first.replace(
-        local_tolerance=floats(xp.minimum(2 * last.local_tolerance, first.local_tolerance))
-    )
+    # Off the spheres the local steps are inner solves, which need little accuracy at first.
+    loosened = (2 if params.on_spheres else 100) * last.local_tolerance
+    controls = first.replace(local_tolerance=floats(xp.minimum(loosened, first.local_tolerance)))
     if params.adaptive:
-        # The last ρ suits the last step. Further out, it makes local steps several times dearer.
-        rho = xp.sqrt(first.rho) * xp.sqrt(last.rho) if params.local_steps else last.rho
+        rho = last.rho
+        if params.local_steps:
+            # A ρ far below the usual end of a solve suits only its last step. Further out, it
+            # makes local steps several times dearer.
+            rho = xp.maximum(rho, xp.sqrt(_USUAL_FALL * first.rho) * xp.sqrt(rho))
         controls = controls.replace(rho=floats(rho), alpha=floats(last.alpha))
     # A ray or a failure is no place to start from. A solution of zeros asks for a cold start.
     usable = xp.isfinite(solution.objective) & xp.isfinite(xp.sum(factor) + xp.sum(y))
