@@ -142,7 +142,7 @@ def test_complete_recovers_a_planted_matrix(tmp_path):
 def test_complete_chooses_the_noise_on_held_out_entries(tmp_path):
     truth = 5 + planted(50, 45)
     noisy = truth + 0.2 * np.random.default_rng(2).normal(size=truth.shape)
-    flags = "--tol", 1e-2, "--max-rank", 16
+    flags = "--tol", 1e-2, "--max-rank", 24  # the optimum has rank 18
     result, arrays, known, unknown = complete(tmp_path, noisy, "--holdout", 0.15, *flags)
     assert 0.1 < result["noise"] < 0.3
     assert 0.15 < result["heldout_error"] < result["baseline_error"] / 3
