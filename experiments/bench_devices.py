@@ -17,12 +17,12 @@ import scipy.sparse
 
 import specbm_jax as sj
 from specbm_jax.bundle.start import Start
-from specbm_jax.experiments.instances import paired_diagonal
-from specbm_jax.problem.presolve import presolve
-from specbm_jax.solving.devices import Devices, choose_mesh
+from specbm_jax.experiments.common.instances import paired_diagonal
+from specbm_jax.iterate.run import Limits, run_steps
+from specbm_jax.presolve.padding import presolve
+from specbm_jax.runtime.devices import Devices, choose_mesh
+from specbm_jax.runtime.programs import Programs
 from specbm_jax.solving.host import begin_run
-from specbm_jax.solving.programs import Programs
-from specbm_jax.solving.run import Limits, run_steps
 
 KINDS = ("maxcut", "completion", "sparse")
 _COLLECTIVE = re.compile(

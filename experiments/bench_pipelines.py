@@ -18,7 +18,7 @@ from scipy import sparse
 
 import specbm_jax as sj
 from specbm_jax.experiments.bench_reading import peak_megabytes
-from specbm_jax.experiments.instances import Planted, paired_diagonal, random_graph
+from specbm_jax.experiments.common.instances import Planted, paired_diagonal, random_graph
 
 RHOS = (0.125, 0.25, 0.5, 1.0)
 RANKS = tuple(itertools.product((0, 4), (4, 8, 12, 16)))

@@ -19,11 +19,19 @@ from pathlib import Path
 from typing import Any
 
 from specbm_jax.errors import InputError
-from specbm_jax.experiments import benchmark_report, peers, suites
-from specbm_jax.experiments.benchmark_report import AGAIN, OURS
-from specbm_jax.experiments.config import nearest
-from specbm_jax.experiments.processes import Limits
-from specbm_jax.experiments.records import Row, make_folder, note, shown, write_rows, write_text
+from specbm_jax.experiments.common import suites
+from specbm_jax.experiments.common.processes import Limits
+from specbm_jax.experiments.common.records import (
+    Row,
+    make_folder,
+    note,
+    shown,
+    write_rows,
+    write_text,
+)
+from specbm_jax.experiments.comparison import benchmark_report, peers
+from specbm_jax.experiments.comparison.benchmark_report import AGAIN, OURS
+from specbm_jax.experiments.paper.config import nearest
 
 _SIZES = {"completion": [2000, 20_000, 160_000], "million": [1_000_000], "kernel": [20_000]}
 _SECONDS = {"gset": 60, "sdplib": 60, "completion": 120, "million": 1800}
@@ -123,7 +131,7 @@ def _run_suite(
     scratch: Path,
 ) -> str:
     if suite == "kernel":
-        from specbm_jax.experiments import kernel
+        from specbm_jax.experiments.comparison import kernel
 
         rows = kernel.measure_kernel(instances)
         write_rows(args.out / "kernel.csv", rows)

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import specbm_jax as sj
-from specbm_jax.experiments.plots import panels
+from specbm_jax.experiments.common.plots import panels
 from specbm_jax.formats import read_entries, read_graph
 
 

@@ -12,11 +12,9 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from specbm_jax.errors import InputError
-from specbm_jax.experiments import config, peers
-from specbm_jax.experiments.config import POSITIVE, REQUIRED, SHARE, TABLE, Table, checked, integer
-from specbm_jax.experiments.plots import panels
-from specbm_jax.experiments.processes import Limits, run_limited
-from specbm_jax.experiments.records import (
+from specbm_jax.experiments.common.plots import panels
+from specbm_jax.experiments.common.processes import Limits, run_limited
+from specbm_jax.experiments.common.records import (
     Row,
     make_folder,
     markdown,
@@ -28,7 +26,18 @@ from specbm_jax.experiments.records import (
     write_rows,
     write_text,
 )
-from specbm_jax.experiments.suites import planted_completion
+from specbm_jax.experiments.common.suites import planted_completion
+from specbm_jax.experiments.comparison import peers
+from specbm_jax.experiments.paper import config
+from specbm_jax.experiments.paper.config import (
+    POSITIVE,
+    REQUIRED,
+    SHARE,
+    TABLE,
+    Table,
+    checked,
+    integer,
+)
 from specbm_jax.files import StrPath
 
 _TOP_KEYS = config.COMMON_KEYS | {
@@ -140,7 +149,12 @@ def _run(cell: Row) -> Row:
                 raise _RunFailed(result["note"])
             kept = ("status", "seconds", "peak_mb", "recovery_error", "top_left_error")
             return {key: result[key] for key in kept if key in result}
-        command = [sys.executable, "-m", "specbm_jax.experiments.scaling_run", json.dumps(cell)]
+        command = [
+            sys.executable,
+            "-m",
+            "specbm_jax.experiments.paper.scaling_run",
+            json.dumps(cell),
+        ]
         limits = limits._replace(seconds=limits.seconds + _GRACE_SECONDS)
         ended = run_limited(command, limits, Path(folder))
     if ended.exceeded:

@@ -16,17 +16,17 @@ from specbm_jax.bundle.proximal import proximal_bundle
 from specbm_jax.bundle.start import init
 from specbm_jax.bundle.state import State
 from specbm_jax.bundle.step import step
+from specbm_jax.derivatives.functions import dual_objective, top_eigenvalues
 from specbm_jax.errors import InputError
 from specbm_jax.linalg.matrices import LowRank
 from specbm_jax.linalg.sketch import nystrom_factor, sketch_matrix
 from specbm_jax.problem.problem import Problem
-from specbm_jax.solving.pieces import dual_objective, top_eigenvalues
-from specbm_jax.solving.saving import load, save
-from specbm_jax.solving.solution import Solution
+from specbm_jax.solution import Solution
 from specbm_jax.solving.solve import solve
-from specbm_jax.solving.sweep import sweep
 from specbm_jax.status import Status
+from specbm_jax.storage.saving import load, save
 from specbm_jax.subproblem.spectral_set import project_spectral
+from specbm_jax.sweeps.grid import sweep
 
 __all__ = [
     "InputError",

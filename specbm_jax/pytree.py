@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
@@ -21,7 +22,7 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 class Pytree:
     """Subclasses are frozen dataclasses and JAX pytrees. Unflattening skips `__init__`."""
 
@@ -77,3 +78,10 @@ def ratio(numerator: Data, denominator: Data) -> jax.Array:
     """The quotient, and zero where the denominator is zero."""
     nonzero = denominator != 0
     return jnp.where(nonzero, numerator / jnp.where(nonzero, denominator, 1), 0)
+
+
+def subclasses(base: type[Any]) -> Iterator[type[Any]]:
+    """The only classes that a stored name may stand for."""
+    for kind in base.__subclasses__():
+        yield kind
+        yield from subclasses(kind)

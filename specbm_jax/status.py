@@ -29,6 +29,9 @@ class Status(enum.StrEnum):
         return _MESSAGES[self]
 
 
+# These come with a ray in place of a point.
+RAYS = (Status.INFEASIBLE, Status.UNBOUNDED, Status.DUAL_INFEASIBLE)
+
 _MESSAGES = {
     Status.RUNNING: "The solve has not ended.",
     Status.OPTIMAL: "The gap and the infeasibility are within the tolerance.",
@@ -43,10 +46,7 @@ _MESSAGES = {
     Status.RANK_LIMIT: "The solution needs a higher rank than was allowed. Raise max_rank.",
     Status.TRACE_LIMIT: "tr X has reached α, which distorts X. Raise alpha, or lower rho.",
     Status.INTERRUPTED: "Stopped by a signal. With a checkpoint, the same call resumes.",
-    Status.STALLED: (
-        "Progress stopped short of the tolerance. Loosen it, use float64, or try an "
-        "interior-point solver: the problem may be ill-conditioned or not of low rank."
-    ),
+    Status.STALLED: ("Progress stopped short of the tolerance. This is the best point."),
     Status.BREAKDOWN: (
         "A NaN or an overflow appeared, and this is the last good point. Check the data, the "
         "parameters and any operator of your own."

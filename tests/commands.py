@@ -15,7 +15,7 @@ from unittest import mock
 import numpy as np
 
 from specbm_jax.cli import main
-from specbm_jax.solving.programs import keeping_programs
+from specbm_jax.runtime.programs import keeping_programs
 
 PROGRAMS = Path(os.environ["JAX_COMPILATION_CACHE_DIR"], "programs")
 VERTICES = 250

@@ -11,7 +11,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from specbm_jax.solving import programs
+from specbm_jax.runtime import programs
 
 ROOT = Path(__file__).resolve().parents[1]
 

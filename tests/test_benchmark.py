@@ -9,10 +9,12 @@ import pytest
 from scipy import sparse
 
 from specbm_jax import formats
-from specbm_jax.experiments import accuracy, benchmark, kernel, peers, suites
-from specbm_jax.experiments.benchmark_report import is_accurate
-from specbm_jax.experiments.instances import maxcut_sdp
-from specbm_jax.experiments.processes import Limits, run_limited
+from specbm_jax.experiments import benchmark
+from specbm_jax.experiments.common import suites
+from specbm_jax.experiments.common.instances import maxcut_sdp
+from specbm_jax.experiments.common.processes import Limits, run_limited
+from specbm_jax.experiments.comparison import accuracy, kernel, peers
+from specbm_jax.experiments.comparison.benchmark_report import is_accurate
 from specbm_jax.linalg.csr import Csr
 
 ROOMY = Limits(300, 4e9)

@@ -22,8 +22,8 @@ from commands import (
 
 import specbm_jax as sj
 from specbm_jax.cli.runtime import cache_folder
-from specbm_jax.solving import programs
-from specbm_jax.solving.program_store import StoredProgram
+from specbm_jax.runtime import programs
+from specbm_jax.runtime.program_store import StoredProgram
 
 KEYS = {"status", "objective", "bound", "gap", "infeasibility", "iterations", "rank"}
 KEYS |= {"resumed_from", "seconds"}
@@ -186,7 +186,7 @@ def test_solve_gives_the_sdpa_objective_and_each_block(tmp_path):
 
 
 def test_run_hands_its_arguments_to_the_runner(tmp_path):
-    with mock.patch("specbm_jax.experiments.runner.run") as run:
+    with mock.patch("specbm_jax.experiments.paper.runner.run") as run:
         assert call("run", "quick", "--data", "data", "--out", tmp_path).code == 0
     run.assert_called_once_with("quick", "data", str(tmp_path))
     call("run", tmp_path / "absent.toml", "--out", tmp_path).assert_refused("absent.toml")

@@ -13,11 +13,11 @@ from hypothesis import strategies as st
 
 import specbm_jax as sj
 from specbm_jax.applications.general import as_real
+from specbm_jax.derivatives.attach import with_derivatives
+from specbm_jax.derivatives.functions import dual_objective, top_eigenvalues
+from specbm_jax.linalg.minres import minres
 from specbm_jax.linalg.sketch import nystrom_factor, principal_columns, sketch_matrix
-from specbm_jax.solving.derivatives import with_derivatives
-from specbm_jax.solving.minres import minres
-from specbm_jax.solving.pieces import dual_objective, top_eigenvalues
-from specbm_jax.solving.solution import Solution
+from specbm_jax.solution import Solution
 from specbm_jax.subproblem.spectral_set import project_spectral
 
 N, M, WIDTH = 6, 7, 4

@@ -20,7 +20,7 @@ from commands import (
 
 import specbm_jax as sj
 from specbm_jax.experiments.bench_devices import make_problem
-from specbm_jax.problem.presolve import presolve
+from specbm_jax.presolve.padding import presolve
 
 SOLVE_ON_THREE = """
 import json, sys
@@ -42,7 +42,7 @@ sys.exit()
 
 KILL_AFTER_A_CHECKPOINT = """
 import os, signal
-from specbm_jax.solving.checkpoints import Checkpoint
+from specbm_jax.storage.checkpoints import Checkpoint
 
 def write_and_die(*arguments, write=Checkpoint.write):
     write(*arguments)

@@ -15,15 +15,16 @@ import pytest
 from scipy import sparse
 
 from specbm_jax import InputError, formats
-from specbm_jax.experiments import config, convergence, data, scaling
-from specbm_jax.experiments.cgal import sketchy_cgal
-from specbm_jax.experiments.instances import Planted, maxcut_sdp, random_graph
-from specbm_jax.experiments.lanczos import least_eigenvalue
-from specbm_jax.experiments.problems import Source
-from specbm_jax.experiments.rates import fit_rates
-from specbm_jax.experiments.runner import run
-from specbm_jax.experiments.scaling_run import run_cell
-from specbm_jax.experiments.trajectory import numerical_rank
+from specbm_jax.experiments import scaling
+from specbm_jax.experiments.common.instances import Planted, maxcut_sdp, random_graph
+from specbm_jax.experiments.common.lanczos import least_eigenvalue
+from specbm_jax.experiments.paper import config, convergence, data
+from specbm_jax.experiments.paper.cgal import sketchy_cgal
+from specbm_jax.experiments.paper.problems import Source
+from specbm_jax.experiments.paper.rates import fit_rates
+from specbm_jax.experiments.paper.runner import run
+from specbm_jax.experiments.paper.scaling_run import run_cell
+from specbm_jax.experiments.paper.trajectory import numerical_rank
 
 TRIANGLE = b"3 3\n1 2 1\n2 3 1\n1 3 1\n"
 

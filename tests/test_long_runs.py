@@ -19,7 +19,7 @@ from commands import (
 )
 
 import specbm_jax as sj
-from specbm_jax.solving.fingerprint import fingerprint, same_problem
+from specbm_jax.storage.fingerprint import fingerprint, same_problem
 
 STORED = Path(__file__).parent / "stored"
 

@@ -15,7 +15,7 @@ from planted import laplacian, random_graph
 
 import specbm_jax as sj
 from specbm_jax.linalg.lanes import lane_by_lane_on_cpu
-from specbm_jax.solving.sweep import bytes_a_member
+from specbm_jax.sweeps.grid import bytes_a_member
 
 N, TOL, STEPS = 40, 1e-5, 60
 GRAPH = random_graph(0, N, 90)
@@ -106,7 +106,7 @@ def test_members_are_spread_over_devices(batched):
 import json, jax
 jax.config.update("jax_num_cpu_devices", 5)
 jax.config.update("jax_enable_x64", True)
-from specbm_jax.solving import programs
+from specbm_jax.runtime import programs
 from test_sweeps import GRID, run
 result = run(**GRID, devices=5)
 (compiled,) = (future.result() for future, _ in programs._compiled.values())

@@ -18,7 +18,7 @@ from specbm_jax.errors import InputError
 from specbm_jax.linalg.matrices import LowRank
 from specbm_jax.problem.terms import sum_by
 from specbm_jax.pytree import Data, is_traced, namespace, static
-from specbm_jax.solving.solution import Solution
+from specbm_jax.solution import Solution
 
 # Rows of one group are alike, so a few bounds Xᵢⱼ ≥ −1/(k − 1) do the work of all n².
 _PAIRS_PER_VERTEX_AND_GROUP = 4

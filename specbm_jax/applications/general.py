@@ -23,7 +23,7 @@ from specbm_jax.problem.terms import (
     split_free,
 )
 from specbm_jax.pytree import Data, floats, is_traced, namespace, static
-from specbm_jax.solving.solution import Solution
+from specbm_jax.solution import Solution
 
 
 class SdpSolution(Solution):

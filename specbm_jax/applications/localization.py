@@ -16,7 +16,7 @@ from specbm_jax.errors import InputError
 from specbm_jax.linalg.matrices import LowRank
 from specbm_jax.problem.terms import Terms, as_numbers, is_sparse_tuple, join, sparse_tuple
 from specbm_jax.pytree import Data, floats, is_traced, namespace
-from specbm_jax.solving.solution import Solution
+from specbm_jax.solution import Solution
 
 _MOST_REFINEMENTS = 100
 

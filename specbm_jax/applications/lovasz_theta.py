@@ -14,7 +14,7 @@ from specbm_jax.applications.recovery import on_host
 from specbm_jax.errors import InputError
 from specbm_jax.linalg.matrices import LowRank
 from specbm_jax.pytree import Data, is_traced
-from specbm_jax.solving.solution import Solution
+from specbm_jax.solution import Solution
 
 _ORDERS = 32
 

@@ -15,7 +15,7 @@ from specbm_jax.problem.constraints import EntryMap
 from specbm_jax.problem.problem import Problem, Scales
 from specbm_jax.problem.terms import is_sparse_tuple, sparse_tuple
 from specbm_jax.pytree import Data, floats, is_traced, namespace, static
-from specbm_jax.solving.solution import Solution
+from specbm_jax.solution import Solution
 
 _FIRST_RANK = 4
 

@@ -16,7 +16,7 @@ from specbm_jax.problem.constraints import DiagonalMap
 from specbm_jax.problem.problem import Problem, Rounding, Scales
 from specbm_jax.problem.terms import Terms, is_sparse_tuple, sparse_tuple, sum_by, symmetric_matrix
 from specbm_jax.pytree import Carry, Data, floats, is_traced, namespace
-from specbm_jax.solving.solution import Solution
+from specbm_jax.solution import Solution
 
 _HYPERPLANES = 16
 _MOST_SWEEPS = 500
@@ -72,6 +72,8 @@ class MaxCut(Problem):
         return round_to_cut
 
     def present(self, solution: Solution, rounded: Data) -> MaxCutSolution:
+        if rounded is None:  # a stop left no time for more than one hyperplane
+            rounded = np.sign(solution.factor[:, 0])
         side = namespace(rounded).where(rounded == 0, 1, rounded).astype(np.int8)
         signs = side.astype(self.dtype)
         cut: Data

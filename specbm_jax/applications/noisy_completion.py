@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from specbm_jax.applications.matrix_completion import Completion, CompletionSolution, completion
-from specbm_jax.bundle.params import WHOLE_SPACE_SIZE, default_tolerance
+from specbm_jax.bundle.defaults import WHOLE_SPACE_SIZE, default_tolerance
 from specbm_jax.checks import check_indices, check_integer, check_number
 from specbm_jax.errors import InputError
 from specbm_jax.problem.cones import build_cone

@@ -17,7 +17,7 @@ from specbm_jax.errors import InputError
 from specbm_jax.problem.problem import Scales
 from specbm_jax.problem.terms import as_numbers
 from specbm_jax.pytree import Data, float_type, is_traced, namespace, static
-from specbm_jax.solving.solution import Solution
+from specbm_jax.solution import Solution
 
 
 class PhaseRetrievalSolution(SdpSolution):

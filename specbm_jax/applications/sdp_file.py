@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from specbm_jax.applications.general import GeneralProblem, sdp
-from specbm_jax.solving.memory import require_room_to_build
+from specbm_jax.runtime.memory import require_room_to_build
 
 if TYPE_CHECKING:
     from specbm_jax.formats import SdpData

@@ -13,7 +13,7 @@ from specbm_jax.checks import check_integer
 from specbm_jax.errors import InputError
 from specbm_jax.problem.terms import is_sparse_tuple, matrix_terms, sparse_tuple
 from specbm_jax.pytree import Data
-from specbm_jax.solving.solution import Solution
+from specbm_jax.solution import Solution
 
 
 class SynchronizationSolution(SdpSolution):

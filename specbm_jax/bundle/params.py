@@ -1,31 +1,45 @@
-"""The problem and the settings of the method, as one pytree."""
+"""The problem, the settings of the method and its pieces, as one pytree."""
 
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from specbm_jax.checks import check_choice, check_integer, check_number
+from specbm_jax.bundle.defaults import default_alpha, default_rank, default_rho, default_tolerance
+from specbm_jax.bundle.pieces import choice
+from specbm_jax.bundle.pieces.aggregations import AggregateAll, KeepBlocks, Split
+from specbm_jax.bundle.pieces.choice import LARGEST_EXPLICIT_WIDTH, ROLES, piece_for
+from specbm_jax.bundle.pieces.eigensolvers import BlockEigenvalues, Lobpcg, LobpcgOnBasis
+from specbm_jax.bundle.pieces.enrichments import LocalSteps, NoEnrichment
+from specbm_jax.bundle.pieces.manifolds import BlockNewton
+from specbm_jax.bundle.pieces.protocols import (
+    Aggregation,
+    Eigensolver,
+    Enrichment,
+    Rule,
+    Subproblem,
+)
+from specbm_jax.bundle.pieces.rules import AdaptiveAlpha, AdaptiveRho, FixedRho
+from specbm_jax.bundle.pieces.subproblems import ClosedForm, Fista, InteriorPoint
+from specbm_jax.bundle.pieces.whole_blocks import WholeBlocks, WholeBlocksRule
+from specbm_jax.bundle.state import State
+from specbm_jax.checks import check_integer, check_number
 from specbm_jax.errors import InputError
 from specbm_jax.linalg.lanczos import COLUMNS
-from specbm_jax.problem.cones import Equalities
+from specbm_jax.presolve.blocks import with_layout
+from specbm_jax.presolve.frames import with_frames
 from specbm_jax.problem.problem import Problem
 from specbm_jax.pytree import Data, Pytree, floats, is_traced, namespace, static
-from specbm_jax.subproblem.proximal_step import METHODS, Accuracy
-
-# Up to this n the tuned bundle is the whole space, and each step is an exact proximal step.
-WHOLE_SPACE_SIZE = 32
-# The interior-point method costs the sixth power of the bundle's width.
-LARGEST_EXPLICIT_WIDTH = 64
-_SPARE_VECTORS = 4
 
 
 class Params(Pytree):
     """Everything that `step` needs and never changes.
 
-    The defaults are the paper's method. `local_steps=True, adaptive=True` is what `solve` uses.
-    A setting left at None is chosen from the problem. `rho`, `beta`, `alpha`, `seed`, `r_past`
-    and `r_current` may be traced. docs/parameters.md describes each setting.
+    The defaults are the paper's method. `local_steps=True, adaptive=True` select the pieces that
+    `solve` uses with a bundle. A piece that is given, itself or by name, takes precedence. A
+    setting left at None is chosen from the problem. `rho`, `beta`, `alpha`, `seed`, `r_past`,
+    `r_current` and the pieces' numbers may be traced. docs/parameters.md describes each setting.
     """
 
     problem: Problem
@@ -36,14 +50,15 @@ class Params(Pytree):
     r_current: Data
     seed: Data
     tol: Data
-    accuracy: Accuracy
+    enrichment: Enrichment
+    subproblem: Subproblem
+    eigensolver: Eigensolver
+    aggregation: Aggregation
+    rule: Rule
     past_width: int = static()
     current_width: int = static()
     sketch_size: int = static()
-    aggregate_all: bool = static()
     keep_full: bool = static()
-    local_steps: bool = static()
-    adaptive: bool = static()
 
     def __init__(
         self,
@@ -58,12 +73,15 @@ class Params(Pytree):
         seed: Data = 0,
         local_steps: bool = False,
         adaptive: bool = False,
-        subproblem: str = "auto",
+        subproblem: Any = "auto",
         subproblem_gap: Data = None,
         fista_iterations: int | None = None,
         sketch_size: int | None = None,
-        aggregation: str | None = None,
+        aggregation: Any = None,
         keep_full: bool = False,
+        enrichment: Any = None,
+        eigensolver: Any = None,
+        rule: Any = None,
     ) -> None:
         if not isinstance(problem, Problem):
             raise InputError(
@@ -73,102 +91,171 @@ class Params(Pytree):
         check_number("alpha", alpha, above=0)
         check_number("beta", beta, above=0, below=1)
         check_number("subproblem_gap", subproblem_gap, above=0, below=1)
-        check_integer("r_past", r_past, least=1 if local_steps else 0)
         check_integer("r_current", r_current, least=1)
         check_integer("seed", seed, least=0, most=2**31 - 1)
         check_integer("fista_iterations", fista_iterations, least=1)
         check_integer("sketch_size", sketch_size, least=1)
-        check_choice("subproblem", subproblem, METHODS)
-        aggregation = aggregation or ("all" if local_steps else "split")
-        check_choice("aggregation", aggregation, ("all",) if local_steps else ("split", "all"))
+        given = enrichment, subproblem, eigensolver, aggregation, rule
+        pieces = {role: piece_for(role, piece) for role, piece in zip(ROLES, given, strict=True)}
 
+        if isinstance(pieces["subproblem"], WholeBlocks):
+            of_bundles = r_past, r_current, max_ranks, sketch_size, subproblem_gap, fista_iterations
+            if local_steps or keep_full or any(setting is not None for setting in of_bundles):
+                raise InputError("subproblem='whole_blocks' has no bundle, and so no ranks to set")
+            self._hold_whole(with_layout(problem), pieces)
+        else:
+            if isinstance(pieces["enrichment"], BlockNewton):
+                problem = with_frames(problem)
+            if pieces["enrichment"] is None:
+                tuned = choice.local_steps_for(problem)
+                pieces["enrichment"] = tuned if local_steps else NoEnrichment()
+            self._size_bundle(problem, pieces, r_past, r_current, max_ranks)
+            self._choose_pieces(pieces, subproblem, adaptive)
+            self._set_accuracy(subproblem, subproblem_gap, fista_iterations)
+            whole_space = self.past_width == problem.n and self.aggregation.leaves_out_kept
+            if sketch_size is None:
+                has_factor = (self.local_steps or whole_space) and max_ranks is None
+                sketch_size = 0 if has_factor else 3 * (self.past_width + self.current_width) + 1
+
+        rho = default_rho(problem) * self._rho_scale() if rho is None else rho
+        self._set(
+            rho=floats(rho),
+            beta=floats(beta),
+            alpha=floats(default_alpha(problem) if alpha is None else alpha),
+            seed=namespace(seed).asarray(seed, np.int32),
+            tol=floats(default_tolerance(problem)),
+            sketch_size=min(sketch_size or 0, problem.n),
+            keep_full=keep_full,
+            **{role: choice.with_arrays(role, piece) for role, piece in self.pieces.items()},
+        )
+
+    @property
+    def pieces(self) -> dict[str, Any]:
+        return {role: getattr(self, role) for role in ROLES}
+
+    @property
+    def local_steps(self) -> bool:
+        return isinstance(self.enrichment, LocalSteps)
+
+    @property
+    def adaptive(self) -> bool:
+        return not isinstance(self.rule, FixedRho)
+
+    @property
+    def whole_blocks(self) -> bool:
+        return isinstance(self.subproblem, WholeBlocks)
+
+    @property
+    def keeps_feasible(self) -> bool:
+        """Local steps keep the factor exactly feasible."""
+        return getattr(self.enrichment, "keeps_feasible", False)
+
+    @property
+    def eigen_width(self) -> int:
+        return min(self.eigensolver.width(max(self.current_width, 1)), self.problem.n)
+
+    @property
+    def active_columns(self) -> jax.Array:
+        """Which columns of V are in use. The others are padding, and stay zero."""
+        column = jnp.arange(self.past_width + self.current_width)
+        current = column - self.past_width
+        room = jnp.minimum(self.r_current, self.problem.n - self.r_past)
+        return jnp.where(current < 0, column < self.r_past, current < room)
+
+    def row_rho(self, state: State) -> jax.Array:
+        """The ρ in force: a number, or one for each constraint."""
+        return state.controls.rho * self.rule.row_weights(state.memory.rule)
+
+    def _set(self, **fields: Any) -> None:
+        vars(self).update(fields)
+
+    def _hold_whole(self, problem: Problem, pieces: dict[str, Any]) -> None:
+        if pieces["aggregation"] is not None and not isinstance(pieces["aggregation"], KeepBlocks):
+            raise InputError("subproblem='whole_blocks' keeps all of X, and takes no aggregation")
+        if isinstance(pieces["enrichment"], LocalSteps):
+            raise InputError("subproblem='whole_blocks' leaves nothing for local steps to add")
+        width = problem.layout.width
+        self._set(
+            problem=problem,
+            past_width=width,
+            current_width=0,
+            r_past=np.asarray(width, np.int32),
+            r_current=np.asarray(1, np.int32),
+            enrichment=pieces["enrichment"] or NoEnrichment(),
+            subproblem=pieces["subproblem"],
+            eigensolver=pieces["eigensolver"] or BlockEigenvalues(),
+            aggregation=pieces["aggregation"] or KeepBlocks(),
+            rule=pieces["rule"] or WholeBlocksRule(),
+        )
+
+    def _size_bundle(
+        self, problem: Problem, pieces: dict[str, Any], r_past: Any, r_current: Any, most: Any
+    ) -> None:
+        enrichment = pieces["enrichment"]
+        choice.check_enrichment(enrichment, problem)
+        local_steps = isinstance(enrichment, LocalSteps)
+        check_integer("r_past", r_past, least=1 if local_steps else 0)
+        aggregation = pieces["aggregation"]
+        if local_steps and aggregation is not None and aggregation.leaves_out_kept:
+            raise InputError("aggregation must be 'all' with local steps")
         if r_past is None:
             r_past = default_rank(problem) if local_steps or r_current is None else 0
         if r_current is None:
             r_current = COLUMNS if local_steps else problem.rank_guess
-        past_width, current_width = _widths(problem.n, r_past, r_current, max_ranks)
+        past_width, current_width = _widths(problem.n, r_past, r_current, most)
         if local_steps and past_width == problem.n <= LARGEST_EXPLICIT_WIDTH:
             # No direction is left for local steps to add.
-            local_steps, aggregation = False, "split"
+            enrichment, pieces["aggregation"] = NoEnrichment(), Split()
         elif local_steps and past_width + COLUMNS > problem.n > LARGEST_EXPLICIT_WIDTH:
             past_width, current_width = problem.n - COLUMNS, COLUMNS
-        width = past_width + current_width
-        if subproblem_gap is None:
-            # In the whole space the subproblem is the only source of error.
-            whole_space = adaptive and past_width == problem.n
-            subproblem_gap = np.finfo(problem.dtype).eps ** 0.6 if whole_space else 1e-3
-        if sketch_size is None:
-            explicit_factor = local_steps or (past_width == problem.n and aggregation == "split")
-            sketch_size = 0 if explicit_factor and max_ranks is None else 3 * width + 1
-
-        xp = namespace(r_past, r_current, seed)
-        vars(self).update(
+        xp = namespace(r_past, r_current)
+        self._set(
             problem=problem,
-            rho=floats(default_rho(problem, local_steps) if rho is None else rho),
-            beta=floats(beta),
-            alpha=floats(default_alpha(problem) if alpha is None else alpha),
-            r_past=xp.minimum(xp.asarray(r_past, np.int32), past_width),
-            r_current=xp.minimum(xp.asarray(r_current, np.int32), max(current_width, 1)),
-            seed=xp.asarray(seed, np.int32),
-            tol=floats(default_tolerance(problem)),
-            accuracy=_accuracy(width, local_steps, subproblem, subproblem_gap, fista_iterations),
+            enrichment=enrichment,
             past_width=past_width,
             current_width=current_width,
-            sketch_size=min(sketch_size, problem.n),
-            aggregate_all=aggregation == "all",
-            keep_full=keep_full,
-            local_steps=local_steps,
-            adaptive=adaptive,
+            r_past=xp.minimum(xp.asarray(r_past, np.int32), past_width),
+            r_current=xp.minimum(xp.asarray(r_current, np.int32), max(current_width, 1)),
         )
 
-    @property
-    def eigen_width(self) -> int:
-        """The wanted eigenvectors and their spares. Local steps use the bundle as the spares."""
-        width = max(self.current_width, 1) + (0 if self.local_steps else _SPARE_VECTORS)
-        return min(width if self.local_steps else width + -width % COLUMNS, self.problem.n)
+    def _choose_pieces(self, pieces: dict[str, Any], name: Any, adaptive: bool) -> None:
+        width, local_steps = self.past_width + self.current_width, self.local_steps
+        subproblem = pieces["subproblem"]
+        if subproblem is None or name == "fista":
+            subproblem = choice.spectral_subproblem(name or "auto", width, local_steps)
+        if isinstance(subproblem, ClosedForm) and width != 1:
+            raise InputError("subproblem='closed_form' needs r_past = 0 and r_current = 1")
+        tuned_rule = AdaptiveAlpha() if self.keeps_feasible else AdaptiveRho()
+        self._set(
+            subproblem=subproblem,
+            eigensolver=pieces["eigensolver"] or (LobpcgOnBasis() if local_steps else Lobpcg()),
+            aggregation=pieces["aggregation"] or (AggregateAll() if local_steps else Split()),
+            rule=pieces["rule"] or (tuned_rule if adaptive else FixedRho()),
+        )
 
-    @property
-    def on_spheres(self) -> bool:
-        """Local steps keep the factor exactly feasible."""
-        return self.local_steps and self.problem.fixes_diagonal
+    def _set_accuracy(self, name: Any, gap: Data, fista_iterations: int | None) -> None:
+        changes = {}
+        if gap is not None:
+            changes["gap"] = floats(gap)
+        elif isinstance(name, str) and self.adaptive and self.past_width == self.problem.n:
+            # In the whole space the subproblem is the only source of error.
+            changes["gap"] = np.finfo(self.problem.dtype).eps ** 0.6
+        if fista_iterations is not None:
+            count = namespace(fista_iterations).asarray(fista_iterations, np.int32)
+            if isinstance(self.subproblem, Fista):
+                changes["iterations"] = count
+            elif isinstance(self.subproblem, InteriorPoint) and name != "interior_point":
+                changes["fista_iterations"] = count
+        if "gap" in changes and not hasattr(self.subproblem, "gap"):
+            raise InputError(f"subproblem_gap does not apply to {type(self.subproblem).__name__}")
+        self._set(subproblem=self.subproblem.replace(**changes))
 
-    @property
-    def row_metric(self) -> Data:
-        """The first multiple of ρ for each constraint. The tuned rules weigh all of them alike."""
-        squares = self.problem.scales.rows**2
-        return squares / squares.mean() if self.adaptive else floats(1)
-
-
-def default_tolerance(problem: Problem) -> float:
-    return 1e-5 if problem.dtype == np.float64 else 1e-3
-
-
-def default_rank(problem: Problem) -> int:
-    return problem.n if problem.n <= WHOLE_SPACE_SIZE else problem.rank_guess
-
-
-def default_alpha(problem: Problem) -> Data:
-    """Twice the trace where that is known, as in the paper, and more where it is a guess."""
-    guess = problem.scales.trace * (4 if problem.trace_weights is None else 2)
-    return namespace(guess, problem.trace_bound).where(
-        problem.trace_bound > 0, 2 * problem.trace_bound, guess
-    )
-
-
-def default_rho(problem: Problem, local_steps: bool) -> Data:
-    """The ρ at which a residual as large as b moves y by about its own size."""
-    scales, cone = problem.scales, problem.cone
-    xp = namespace(scales, cone)
-    sides = [cone.b] if isinstance(cone, Equalities) else [cone.lower, cone.upper]
-    # Of two bounds, the nearer one says more about the size of X.
-    nearest = xp.min(xp.abs(xp.stack(sides)), axis=0)
-    size = xp.sqrt(xp.sum((xp.where(xp.isfinite(nearest), nearest, 0) / scales.rows) ** 2))
-    size = xp.where(size > 0, xp.minimum(size, scales.trace), scales.trace / problem.n**0.5)
-    rho = size / (scales.slack * problem.n**0.5) * xp.mean(scales.rows**2)
-    if local_steps and problem.fixes_diagonal:
-        # These local steps are the limit ρ → 0. What is left keeps z = y + (b − 𝒜X)/ρ accurate.
-        rho = rho * np.finfo(problem.dtype).eps ** 0.25
-    return jax.lax.stop_gradient(rho) if is_traced(rho) else rho
+    def _rho_scale(self) -> float:
+        eps = float(np.finfo(self.problem.dtype).eps)
+        if self.whole_blocks:
+            return eps**1.5  # an exact model needs ρ only where a constraint is empty
+        # Such local steps are the limit ρ → 0. What is left keeps z = y + (b − 𝒜X)/ρ accurate.
+        return eps**0.25 if self.keeps_feasible else 1
 
 
 def _widths(size: int, r_past: Any, r_current: Any, most: Any) -> tuple[int, int]:
@@ -183,20 +270,3 @@ def _widths(size: int, r_past: Any, r_current: Any, most: Any) -> tuple[int, int
     check_integer("r_past", r_past, least=0, most=most[0])
     check_integer("r_current", r_current, least=1, most=most[1])
     return min(int(most[0]), size), min(int(most[1]), size)
-
-
-def _accuracy(
-    width: int, local_steps: bool, method: str, share: Data, fista_iterations: int | None
-) -> Accuracy:
-    if method == "closed_form" and width != 1:
-        raise InputError("subproblem='closed_form' needs r_past = 0 and r_current = 1")
-    if method == "auto" and width == 1:
-        method = "closed_form"
-    if method == "auto" and (local_steps or width > LARGEST_EXPLICIT_WIDTH):
-        method = "fista"
-    if fista_iterations is None and local_steps:
-        fista_iterations = 8  # they leave it little to do
-    elif fista_iterations is None:
-        fista_iterations = 3000 if method == "fista" else 100
-    explicit = method != "fista" or (not local_steps and width <= LARGEST_EXPLICIT_WIDTH)
-    return Accuracy(floats(share), np.asarray(fista_iterations, np.int32), method, explicit)

@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from specbm_jax.bundle.model import MOST_FILTER_ROUNDS, active_columns, penalised_dual
 from specbm_jax.bundle.params import Params
-from specbm_jax.bundle.state import Aggregate, Controls, Report, State
+from specbm_jax.bundle.pieces.protocols import Search
+from specbm_jax.bundle.state import Aggregate, Controls, Memory, Report, State, penalised_dual
 from specbm_jax.linalg.dense import orthonormalize
-from specbm_jax.linalg.eigen import refine_eigenpairs
 from specbm_jax.linalg.lanes import lane_by_lane_on_cpu
 from specbm_jax.linalg.noise import noise
 from specbm_jax.linalg.sketch import sketch_matrix
@@ -18,6 +17,8 @@ from specbm_jax.pytree import Data, Pytree, ratio
 from specbm_jax.status import Status
 
 _FIRST_LOCAL_TOLERANCE = 3e-2
+# The decrease that the first search must resolve, over α times a typical eigenvalue.
+_FIRST_RESOLUTION = 3e-6
 
 
 class Start(Pytree):
@@ -56,24 +57,23 @@ def init_from(start: Start, params: Params) -> State:
     y = problem.cone.admissible(jnp.asarray(start.y))
     zero = jnp.zeros((), dtype)
 
-    # Without an evaluation λ⁺ = 0 is still a lower estimate, which each step raises.
-    eigenvalue, eigenvectors = zero, noise(params.seed + 1, (size, params.eigen_width), dtype)
-    if not params.local_steps:
-        top = refine_eigenpairs(
-            problem.dual_operator(y),
-            eigenvectors,
-            wanted=max(params.current_width, 1),
-            tolerance=1e-6 * problem.scales.slack,
-            most_rounds=MOST_FILTER_ROUNDS,
-            seed=params.seed + 2,
-            counted=params.r_current,
-        )
-        eigenvalue, eigenvectors = top.values[0], top.vectors
+    memory = Memory(**{role: piece.init(params) for role, piece in params.pieces.items()})
+    random = noise(params.seed + 1, (size, params.eigen_width), dtype)
+    values = _FIRST_RESOLUTION * problem.scales.slack, zero
+    wanted = max(params.current_width, 1)
+    search = Search(
+        problem, y, random, random, params.r_current, values, 1, params.seed, -1, wanted
+    )
+    top, searched = params.eigensolver.first(memory.eigensolver, search)
+    eigenvalue, eigenvectors = top.values[0], top.vectors[:, : params.eigen_width]
 
     kept = jnp.sum(jnp.asarray(start.factor) ** 2, axis=0)
-    past = jnp.where(kept > 0, start.factor, noise(params.seed, start.factor.shape, dtype))
-    active = active_columns(params)
-    V = orthonormalize(jnp.hstack([past, eigenvectors[:, : params.current_width]]), active)
+    if params.whole_blocks:
+        V = ratio(jnp.asarray(start.factor), jnp.sqrt(kept))
+    else:
+        past = jnp.where(kept > 0, start.factor, noise(params.seed, start.factor.shape, dtype))
+        block = jnp.hstack([past, eigenvectors[:, : params.current_width]])
+        V = orthonormalize(block, params.active_columns)
     if params.local_steps:
         kept = jnp.where(jnp.any(kept > 0), kept, ratio(problem.scales.trace, params.r_past))
 
@@ -81,15 +81,6 @@ def init_from(start: Start, params: Params) -> State:
     if params.sketch_size:
         test_matrix = sketch_matrix(params.seed, size, params.sketch_size)
     full = jnp.zeros((size, size), dtype) if params.keep_full else None
-    count = jnp.int32(0)
-    report = Report(**{field.name: zero for field in dataclasses.fields(Report)}).replace(  # type: ignore[arg-type]
-        descent=jnp.array(False),
-        infeasibility=zero + 1,
-        violation=zero + 1,
-        local_iterations=count,
-        subproblem_iterations=count,
-        eigen_products=count,
-    )
     return State(
         y=y,
         z=y,
@@ -97,12 +88,29 @@ def init_from(start: Start, params: Params) -> State:
         aggregate=Aggregate(jnp.zeros_like(y), zero, zero, jnp.zeros_like(test_matrix), full),
         value=penalised_dual(problem, y, eigenvalue, start.controls.alpha),
         eigenvalue=eigenvalue,
-        kept=kept * active[: params.past_width],
+        kept=kept * params.active_columns[: params.past_width],
         eigenvectors=eigenvectors,
         test_matrix=test_matrix,
-        row_metric=jnp.asarray(params.row_metric),
         controls=jax.tree.map(jnp.asarray, start.controls),
-        report=report,
+        report=_blank_report(zero),
+        memory=jax.tree.map(_strongly_typed, memory.replace(eigensolver=searched)),
         iteration=jnp.asarray(start.iteration),
         code=jnp.int32(Status.RUNNING.code),
+    )
+
+
+def _strongly_typed(leaf: Data) -> jax.Array:
+    return jnp.asarray(leaf, jnp.result_type(leaf))
+
+
+def _blank_report(zero: jax.Array) -> Report:
+    count, no = jnp.int32(0), jnp.array(False)
+    return Report(**{field.name: zero for field in dataclasses.fields(Report)}).replace(  # type: ignore[arg-type]
+        descent=no,
+        infeasibility=zero + 1,
+        violation=zero + 1,
+        local_iterations=count,
+        subproblem_iterations=count,
+        eigen_products=count,
+        spent=no,
     )

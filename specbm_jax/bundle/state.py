@@ -1,10 +1,11 @@
 """What one step hands to the next."""
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 
-from specbm_jax.bundle.params import Params
-from specbm_jax.linalg.sketch import nystrom_factor
+from specbm_jax.problem.problem import Problem
 from specbm_jax.pytree import Data, Pytree
 
 
@@ -19,7 +20,7 @@ class Aggregate(Pytree):
 
 
 class Controls(Pytree):
-    """The settings that the rules may change between steps."""
+    """The settings that the pieces may change between steps."""
 
     rho: Data
     alpha: Data
@@ -27,11 +28,20 @@ class Controls(Pytree):
     starved: Data  # for how many steps in a row the rank has looked too low
 
 
+class Errors(NamedTuple):
+    """Relative to the objective."""
+
+    model: jax.Array  # F(z) minus the model at z
+    predicted: jax.Array
+    drift: jax.Array
+
+
 class Report(Pytree):
     """What the last step saw, in the paper's units. X is that step's X_t."""
 
     model_value: jax.Array  # the cut through X, at z
     candidate_value: jax.Array  # F(z)
+    candidate_eigenvalue: jax.Array  # λmax(𝒜*z − C)
     predicted: jax.Array  # F(y) − model_value, before the step
     drift: jax.Array  # ⟨z, ρ(z − y)⟩: the part of the gap that only further steps can close
     descent: jax.Array
@@ -43,9 +53,25 @@ class Report(Pytree):
     local_iterations: jax.Array
     subproblem_iterations: jax.Array
     eigen_products: jax.Array
+    spent: jax.Array  # the subproblem's solver has nothing left to try
 
     def trace_binds(self, controls: Controls) -> jax.Array:
         return self.trace >= 0.999 * controls.alpha
+
+    def errors(self, problem: Problem) -> Errors:
+        scale = problem.objective_scale(self.objective, self.model_value)
+        model = jnp.maximum(self.candidate_value - self.model_value, 0)
+        return Errors(model / scale, self.predicted / scale, jnp.abs(self.drift) / scale)
+
+
+class Memory(Pytree):
+    """What each piece carries for itself."""
+
+    enrichment: Any
+    subproblem: Any
+    eigensolver: Any
+    aggregation: Any
+    rule: Any
 
 
 class State(Pytree):
@@ -58,15 +84,11 @@ class State(Pytree):
     kept: jax.Array  # (r_past,) Λ₁, the weights of the past vectors
     eigenvectors: jax.Array  # (n, eigen_width) at z, to start the next search
     test_matrix: jax.Array  # (n, sketch_size) Ψ
-    row_metric: jax.Array  # (m,) or (): each constraint's multiple of ρ
     controls: Controls
     report: Report
+    memory: Memory
     iteration: jax.Array
     code: jax.Array  # Status.code; `step` changes only a running state
-
-    @property
-    def row_rho(self) -> jax.Array:
-        return self.controls.rho * self.row_metric
 
     @property
     def kept_factor(self) -> jax.Array:
@@ -74,20 +96,6 @@ class State(Pytree):
         return self.V[:, : len(self.kept)] * jnp.sqrt(self.kept)
 
 
-def primal_factor(state: State, params: Params) -> jax.Array:
-    """A factor that approximates the last X_t: from the sketch if there is one."""
-    kept = state.kept_factor
-    if params.local_steps or params.sketch_size == 0:
-        return kept
-    sketch = state.aggregate.sketch
-    if not params.aggregate_all:
-        sketch = sketch + kept @ (kept.T @ state.test_matrix)
-    return nystrom_factor(sketch, state.test_matrix)
-
-
-def primal_matrix(state: State, params: Params) -> jax.Array:
-    """The last X_t itself, from a state made with keep_full."""
-    if state.aggregate.full is None:
-        raise ValueError("the full matrix needs Params(..., keep_full=True)")
-    kept = state.kept_factor
-    return state.aggregate.full + (0 if params.aggregate_all else kept @ kept.T)
+def penalised_dual(problem: Problem, y: jax.Array, eigenvalue: Data, alpha: Data) -> jax.Array:
+    """F(y), given λmax(𝒜*y − C)."""
+    return alpha * jnp.maximum(eigenvalue, 0) - problem.cone.support(y)

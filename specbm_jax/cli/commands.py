@@ -27,7 +27,7 @@ def _run_solver(args: argparse.Namespace) -> int:
         inputs = _read(args)
         reading = time.perf_counter() - began
     from specbm_jax.cli.tasks import make_task
-    from specbm_jax.solving.clock import Clock
+    from specbm_jax.runtime.clock import Clock
 
     with runtime.running_jax(args) as devices, report.showing_progress() as callback:
         loaded = time.perf_counter()
@@ -81,7 +81,7 @@ def _example_graph() -> formats.Graph:
 
 
 def _run_experiment(args: argparse.Namespace) -> int:
-    from specbm_jax.experiments.runner import run
+    from specbm_jax.experiments.paper.runner import run
 
     with runtime.running_jax(args):
         run(args.config, args.data, args.out)

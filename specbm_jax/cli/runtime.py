@@ -4,18 +4,14 @@ import argparse
 import contextlib
 import importlib
 import os
-import re
 import sys
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any
 
 from specbm_jax.cli.report import note
 from specbm_jax.errors import InputError
-
-_CACHE_FAULT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(\w*)")
 
 
 def quieten_xla() -> None:
@@ -47,11 +43,10 @@ def running_jax(args: argparse.Namespace) -> Iterator[int | None]:
     several = getattr(args, "coordinator", None) is not None
     with warnings.catch_warnings(), _stdout_to_stderr() if several else contextlib.nullcontext():
         warnings.showwarning = _show_warning
-        warnings.filterwarnings("always", _CACHE_FAULT.pattern)
         try:
             devices = None if args.command == "run" else _start_devices(args)
-            with _caching(solving=args.command != "run"):
-                yield devices
+            _choose_cache()
+            yield devices
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             cause = str(error).partition("\n")[0]
             if "RESOURCE_EXHAUSTED" in cause:
@@ -99,41 +94,19 @@ def _stdout_to_stderr() -> Iterator[None]:
         os.close(kept)
 
 
-def _caching(solving: bool) -> contextlib.AbstractContextManager[None]:
-    """The store of programs where it serves, since it saves tracing too, and else JAX's cache."""
+def _choose_cache() -> None:
+    """A CPU has the solver's own store of programs, which saves tracing too. Others have JAX's."""
     import jax
 
-    from specbm_jax.solving.programs import keeping_programs
+    from specbm_jax.runtime.cache_folder import private_folder
 
-    if (folder := cache_folder()) is None:
-        return contextlib.nullcontext()
-    if solving and jax.default_backend() == "cpu":
-        # The store skips a mesh. From JAX's cache, a program with collectives can hang on a CPU.
-        jax.config.update("jax_enable_compilation_cache", False)
-        return keeping_programs(Path(folder, "programs"))
-    jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    return contextlib.nullcontext()
-
-
-def cache_folder() -> str | None:
-    """Where compiled programs are kept, or None if nowhere."""
-    if (chosen := os.environ.get("JAX_COMPILATION_CACHE_DIR")) is not None:
-        return chosen or None
-    base = os.environ.get("XDG_CACHE_HOME", "")
-    if not os.path.isabs(base):
-        usual = {"darwin": "~/Library/Caches", "win32": os.environ.get("LOCALAPPDATA")}
-        base = os.path.expanduser(usual.get(sys.platform) or "~/.cache")
-    return os.path.join(base, "specbm-jax") if os.path.isabs(base) else None
+    # From JAX's cache, a program with collectives can hang on a CPU.
+    folder = None if jax.default_backend() == "cpu" else private_folder("jax")
+    jax.config.update("jax_enable_compilation_cache", folder is not None)
+    if folder is not None:
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    """After a fault in its cache JAX compiles again, but it never replaces a damaged entry."""
-    fault = _CACHE_FAULT.match(str(message))
-    if fault is None:
-        note(f"specbm: warning: {message}")
-    elif fault[1] == "reading" and (folder := cache_folder()) is not None:
-        # The warning names the function, not the entry.
-        with contextlib.suppress(OSError):
-            for entry in Path(folder).glob(f"{fault[2]}-*-cache"):
-                entry.unlink()
+    note(f"specbm: warning: {message}")

@@ -17,8 +17,8 @@ from specbm_jax.cli.report import note
 from specbm_jax.files import remove_drafts
 from specbm_jax.formats import Entries, Graph, Pairs, SdpData, write_csv
 from specbm_jax.solving.host import Progress
-from specbm_jax.solving.saving import save
 from specbm_jax.solving.solve import solve
+from specbm_jax.storage.saving import save
 
 _NOT_LOW_RANK = (
     "hint: these entries do not look like those of a low-rank matrix, so an exact fit will be "

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from specbm_jax.bundle.params import WHOLE_SPACE_SIZE, default_tolerance
+from specbm_jax.bundle.defaults import WHOLE_SPACE_SIZE, default_tolerance
 from specbm_jax.cvxpy.conic import ConeProgram
 from specbm_jax.cvxpy.forms import choose_form
 from specbm_jax.cvxpy.translation import Translation
-from specbm_jax.solving.solution import Solution
+from specbm_jax.solution import Solution
 from specbm_jax.solving.solve import solve
 from specbm_jax.status import Status
 

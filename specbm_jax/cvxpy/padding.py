@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from specbm_jax.bundle.params import WHOLE_SPACE_SIZE
+from specbm_jax.bundle.defaults import WHOLE_SPACE_SIZE
 from specbm_jax.problem.cones import Equalities, Region
 from specbm_jax.problem.constraints import FunctionMap
 from specbm_jax.problem.problem import Problem

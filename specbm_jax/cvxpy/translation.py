@@ -11,7 +11,7 @@ from specbm_jax.cvxpy.forms import Form
 from specbm_jax.cvxpy.padding import pad_if_small
 from specbm_jax.problem.problem import Problem
 from specbm_jax.problem.terms import Terms, join
-from specbm_jax.solving.solution import Solution
+from specbm_jax.solution import Solution
 
 
 class _Entries(NamedTuple):

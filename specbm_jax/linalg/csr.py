@@ -98,12 +98,12 @@ def _on_mesh(mesh: Mesh | None, function: Callable[..., Any], *arrays: Data) -> 
     )
 
 
-def _take(array: jax.Array, indices: Data) -> jax.Array:
+def take(array: jax.Array, indices: Data) -> jax.Array:
     return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _look_up(indices: Data, source: jax.Array) -> jax.Array:
-    return _on_its_own(lambda source: _take(source, indices), source, indices)
+    return _on_its_own(lambda source: take(source, indices), source, indices)
 
 
 def _on_its_own(gather: Callable[..., jax.Array], source: jax.Array, indices: Data) -> jax.Array:
@@ -127,7 +127,7 @@ def _sample(rows: Data, columns: Data, factors: jax.Array) -> jax.Array:
 
     # Written column by column, XLA fuses the gathers and holds no (entries, width) array.
     def add_columns(total: Any, block: jax.Array) -> tuple[jax.Array, None]:
-        left, right = _take(block, rows), _take(block, columns)
+        left, right = take(block, rows), take(block, columns)
         return sum((left[:, 0, j] * right[:, -1, j] for j in range(block.shape[2])), total), None
 
     if width <= 1.5 * _COLUMNS_A_PASS:

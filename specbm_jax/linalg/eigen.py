@@ -13,7 +13,6 @@ from specbm_jax.linalg.noise import noise
 from specbm_jax.pytree import Carry, Data, select
 
 DENSE_SIZE = 64
-_LOBPCG_ITERATIONS = 1
 
 
 class Eigenpairs(NamedTuple):
@@ -30,8 +29,9 @@ def refine_eigenpairs(
     most_rounds: Data,
     seed: Data = 0,
     counted: Data = None,
-    leniency: float = 0,
-    degree: int = 16,
+    leniency: Data = 0,
+    degree: Data = 16,
+    lobpcg_iterations: int = 1,
 ) -> Eigenpairs:
     """Improve the block `start` towards the top eigenvectors of a symmetric operator.
 
@@ -83,7 +83,7 @@ def refine_eigenpairs(
     # LOBPCG needs a positive definite operator: it breaks down on 0 and on −I.
     filtered = values[:wanted], block[:, :wanted]
     shifted, vectors, _ = lobpcg_standard(
-        lambda block: unit_product(block) + block, filtered[1], m=_LOBPCG_ITERATIONS
+        lambda block: unit_product(block) + block, filtered[1], m=lobpcg_iterations
     )
     sound = norm(vectors.T @ vectors - jnp.eye(wanted)) < 1000 * limits.eps * wanted
     best, vectors = select(sound, (shifted - 1, vectors), filtered)
@@ -91,12 +91,14 @@ def refine_eigenpairs(
     return Eigenpairs(values, block.at[:, :wanted].set(vectors), products)
 
 
-def _cut(values: jax.Array, degree: int) -> jax.Array:
+def _cut(values: jax.Array, degree: Data) -> jax.Array:
     """The filter damps [0, cut]. Inside a cluster the cut must still lie below the top."""
-    return jnp.maximum(jnp.minimum(values[-1], values[0] - 2 / degree**2), 0.05)
+    return jnp.maximum(
+        jnp.minimum(values[-1], values[0] - 2 / jnp.square(degree).astype(values.dtype)), 0.05
+    )
 
 
-def _safe_degree(cut: jax.Array, most: int) -> jax.Array:
+def _safe_degree(cut: jax.Array, most: Data) -> jax.Array:
     """A degree at which the top of the spectrum does not drown the other columns in rounding."""
     growth = jnp.arccosh(jnp.maximum(2 / cut - 1, 1.001))
     return jnp.clip(-0.6 * jnp.log(jnp.finfo(cut.dtype).eps) / growth, 1, most).astype(jnp.int32)

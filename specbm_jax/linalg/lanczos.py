@@ -21,6 +21,7 @@ from specbm_jax.pytree import Data, Pytree, ratio
 
 FAILURE_PROBABILITY = 1e-9
 COLUMNS = 4
+DENSE_PROOF_SIZE = 200
 # P(χ²₄ < s) ≤ s²/8.
 _LEAST_OVERLAP = (8 * FAILURE_PROBABILITY) ** 0.25
 _RUNGS = 64

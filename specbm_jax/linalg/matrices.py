@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 import jax
+import jax.numpy as jnp
 
+from specbm_jax.linalg.csr import Csr
 from specbm_jax.pytree import Data, Pytree, static
 
 Product = Callable[[jax.Array], jax.Array]
@@ -48,3 +50,18 @@ class Implicit(Pytree):
 
     def __matmul__(self, block: jax.Array) -> jax.Array:
         return self.function(*self.arguments, block)
+
+
+def rescaled(matrix: Any, factor: Data, dtype: Any) -> Matrix:
+    """A multiple of a matrix that is not implicit, in another precision."""
+    match matrix:
+        case Sum():
+            return Sum(tuple(rescaled(term, factor, dtype) for term in matrix.terms))
+        case Diagonal():
+            return Diagonal(jnp.asarray(factor * matrix.entries, dtype))
+        case Csr():
+            return matrix.replace(values=jnp.asarray(factor * matrix.values, dtype))
+        case LowRank():
+            vectors = matrix.vectors * jnp.sqrt(factor * jnp.abs(matrix.weights))
+            return LowRank(vectors.astype(dtype), jnp.sign(matrix.weights).astype(dtype))
+    return jnp.asarray(factor * matrix, dtype)

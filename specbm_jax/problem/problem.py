@@ -1,5 +1,7 @@
 """The paper's problem (P): maximise ⟨−C, X⟩ over X ⪰ 0 with 𝒜X in a set K."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +15,10 @@ from specbm_jax.problem.constraints import ConstraintMap, DiagonalMap
 from specbm_jax.pytree import Data, Pytree, floats, is_traced, ratio, static
 
 _NEAR_ZERO = 1e-3
+# Without a way to repair y, a bound covers every X up to this multiple of the trace found.
+TRACE_MARGIN = 10
+# A ray must rule out every point up to this multiple of the data's own size.
+RAY_REACH = 1e8
 
 # (problem, factor, seed) -> (n,)
 Rounding = Callable[["Problem", jax.Array, Data], jax.Array]
@@ -54,6 +60,10 @@ class Problem(Pytree):
     n: int = static()
     unit: float = static()
     rank_guess: int = static()
+    # Structure that presolve may attach:
+    layout: Any = dataclasses.field(default=None, kw_only=True)  # a `Layout` of whole blocks
+    frames: Any = dataclasses.field(default=None, kw_only=True)  # `Frames`, the fixed blocks
+    band: Any = dataclasses.field(default=None, kw_only=True)  # a `Band` that holds 𝒜*y − C
 
     @property
     def m(self) -> int:
@@ -67,6 +77,11 @@ class Problem(Pytree):
     def fixes_diagonal(self) -> bool:
         """All that the constraints do is to fix the lengths of the factor's rows."""
         return isinstance(self.constraints, DiagonalMap) and isinstance(self.cone, Equalities)
+
+    @property
+    def fixes_blocks(self) -> bool:
+        """All that the constraints do is to make each few rows of the factor orthonormal."""
+        return self.frames is not None
 
     @property
     def trace_ceiling(self) -> jax.Array:
@@ -87,7 +102,7 @@ class Problem(Pytree):
         """What a gap is relative to: the largest value, or the data's scale if all are near 0."""
         cost = jnp.where(self.scales.cost > 0, self.scales.cost, self.scales.slack)
         floor = _NEAR_ZERO * cost * self.scales.trace
-        return jnp.maximum(jnp.max(jnp.abs(jnp.stack(values))), floor)
+        return functools.reduce(jnp.maximum, map(jnp.abs, values), floor)
 
     def dual_operator(self, y: jax.Array, cost_weight: Data = 1) -> Product:
         """The product with 𝒜*y − C."""
@@ -100,6 +115,8 @@ class Problem(Pytree):
 
     def feasible_factor(self, factor: jax.Array) -> jax.Array:
         """An exactly feasible factor nearby where scaling its rows gives one, or else itself."""
+        if self.fixes_blocks:
+            return self.frames.retract(factor)
         if not self.fixes_diagonal:
             return factor
         constraints: Any = self.constraints

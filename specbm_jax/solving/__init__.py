@@ -1,1 +1,1 @@
-"""The loop, its stopping rules and certificates, solutions, derivatives, sweeps, checkpoints."""
+"""`solve`, and the two drivers that take a problem through its stages."""

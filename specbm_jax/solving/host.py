@@ -1,54 +1,44 @@
-"""The driver for concrete data: the same loop in chunks, with a clock, growth and checkpoints."""
+"""The driver for concrete data: a step at a time, with a clock, growth and checkpoints."""
 
+import contextlib
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from specbm_jax.bundle.params import Params
-from specbm_jax.bundle.spheres import STEPS_BETWEEN_TESTS
 from specbm_jax.bundle.start import Start
-from specbm_jax.problem.problem import Rounding
-from specbm_jax.solving.checkpoints import Checkpoint, Request
-from specbm_jax.solving.clock import Clock
-from specbm_jax.solving.escalation import can_widen, escalate, widened
-from specbm_jax.solving.finish import finish
-from specbm_jax.solving.programs import Programs
-from specbm_jax.solving.run import (
+from specbm_jax.bundle.step import advance
+from specbm_jax.certify.bounds import Primal
+from specbm_jax.certify.finish import finish, unproved
+from specbm_jax.certify.proof import Claim, begin_proof, conclude, continue_proof
+from specbm_jax.iterate import scout as scouting
+from specbm_jax.iterate.escalation import can_widen, escalate, widened
+from specbm_jax.iterate.run import (
     STARVED_BEFORE_END,
     STARVED_BEFORE_GROWTH,
     Limits,
     Run,
     begin,
-    begin_proof,
-    conclude,
-    continue_proof,
-    run_steps,
+    observe,
 )
-from specbm_jax.solving.scout import (
-    MOST_SCOUT_STEPS,
-    begin_scout,
-    can_scout,
-    continue_scout,
-    is_large,
-    may_answer,
-    scouted_point,
-)
-from specbm_jax.solving.solution import History, Solution
+from specbm_jax.local.spheres import STEPS_BETWEEN_TESTS
+from specbm_jax.runtime.clock import Abandoned, Clock
+from specbm_jax.runtime.programs import Programs
+from specbm_jax.solution import History, Solution
+from specbm_jax.solving.routes import WORK_OF_COMPILING, step_work
 from specbm_jax.status import Status
+from specbm_jax.storage.checkpoints import Checkpoint, Request
 
-CHUNKED_PROGRAMS = (run_steps, continue_scout)
-_LONGEST_CHUNK = 32
-_CHUNK_SECONDS = 0.2
-# After a signal or the time limit, this is how long a bound may still take.
-_PARTING_SECONDS = 1.0
+_CHUNK_SECONDS = 0.1
+_FIRST_PROOF_CHUNK = 64
 
 
 class Progress(NamedTuple):
-    """What a `callback` gets after each chunk of steps. The numbers are the last step's."""
+    """What a `callback` gets after each step: the best point so far, and an unproved bound."""
 
     iteration: int
     objective: float
@@ -66,174 +56,208 @@ class HostDriver:
     programs: Programs
     callback: Callable[[Progress], Any] | None = None
     checkpoint: Checkpoint | None = None
-    chunks: list[History] = field(default_factory=list)
+    # Told the multiplications spent so far, it says whether another route is now the better one.
+    gives_way: Callable[[float], bool] = lambda work: False
+    # Starts to compile what the caller will do with the solution.
+    prepare_next: Callable[[Solution, Params], Any] = lambda shapes, params: None
+    entries: list[History] = field(default_factory=list)
     proof_steps: int = 0
+    resumed_from: int = 0
+    work: float = 0
+    run: Any = None  # the latest, which is the answer if the clock allows no other
 
-    def fresh(self) -> "HostDriver":
-        """A driver for a second solve on the same clock."""
-        return replace(self, chunks=[], proof_steps=0, callback=None, checkpoint=None)
+    def solve(self, start: Start, params: Params) -> tuple[Solution, Params]:
+        """The certified solution, and the parameters that it ended with."""
+        self.params = params
+        try:
+            solution = self._iterate_and_certify(start)
+        except Abandoned as stop:
+            best = None if self.run is None else (self.run.state, self.run.record.best)
+            solution = unproved(stop.reason, jax.device_get(best), start, self.params)
+        self.run = None
+        counts = {"proof_steps": self.proof_steps, "resumed_from": self.resumed_from}
+        return solution.replace(history=self._history(), **counts), self.params
 
-    def solve(
-        self, start: Start, params: Params, rounding: Rounding | None
-    ) -> tuple[Solution, Any]:
-        """The solution in NumPy, and what `rounding` makes of its factor."""
-        call, devices = self.programs.call, self.programs.devices
-        run, params = self._first_run(start, params, rounding)
-        resumed_from = int(run.state.iteration)
+    def _iterate_and_certify(self, start: Start) -> Solution:
+        self._begin(start)
         while True:
-            run = self._step_until_claim(run, params)
-            if (proved := self._prove_by_scout(run, params)) is not None:
-                proof, run = proved
+            self._step_until_claim()
+            if (proof := self._prove_by_scout()) is not None:
                 break
-            if (stronger := self._escalation(run, params)) is not None:
-                if (reason := self._compile_unless_stopped(stronger, rounding)) is None:
-                    start, params = widened(devices.gather(run.state), stronger), stronger
-                    del run
-                    run = call(begin_run, start, params)
-                    continue
-                run = _with_status(run, reason)
-            proof, run = self._prove(run, params)
-            if _status(run) != Status.RUNNING:
+            if self._widen():
+                continue
+            proof, self.run = self._prove(self.run)
+            if _status(self.run) != Status.RUNNING:
                 break
-        solution, rounded = call(finish, proof, run, params), None
-        del run, proof, proved
-        if rounding is not None:
-            rounded = call(rounding, params.problem, solution.factor, params.seed)
-        solution = solution.replace(
-            history=self._history(), proof_steps=self.proof_steps, resumed_from=resumed_from
-        )
-        return jax.tree.map(_plain, devices.gather((solution, rounded)))
+        state, best = self.run.state, self.run.record.best
+        return self.programs.call(finish, proof, state, best, self.params)
 
-    def _first_run(
-        self, start: Start, params: Params, rounding: Rounding | None
-    ) -> tuple[Run, Params]:
-        saved = self.checkpoint and self.checkpoint.read(params, self.request.largest_rank)
+    def _begin(self, start: Start) -> None:
+        saved = self.checkpoint and self.checkpoint.read(self.params, self.request.largest_rank)
         if saved:
-            start, params = saved.start, saved.params
-            self.chunks.append(saved.history)
-        params = self.programs.devices.place(params)
-        shapes = self._prepare(params, rounding)
-        self.programs.wait()
+            start, self.params = saved.start, self.programs.devices.place(saved.params)
+            self.entries, self.resumed_from = [saved.history], int(start.iteration)
+        shapes = self._compile(self.params)
         exact = saved.exact_run(shapes, self.request) if saved else None
-        return exact or self.programs.call(begin_run, start, params), params
+        self.run = exact or self.programs.call(begin, start, self.params)
+
+    def _compile(self, params: Params) -> Run:
+        """Compile all that a run needs, side by side, and return the run's shapes."""
+        prepare, problem = self.programs.prepare, params.problem
+        self.programs.suit(params)
+        run = prepare(begin, Start.cold(params), params)
+        state, best = advance(run.state, params, prepare), run.record.best
+        prepare(observe, run.record, state, params, self._limits(params))
+        claim = Claim.of(state, best, params, np.False_)
+        proof = prepare(begin_proof, claim, problem)
+        prepare(continue_proof, proof, claim, problem, np.int32(0))
+        prepare(conclude, proof, claim, problem, *_for_verdict(run))
+        self.prepare_next(prepare(finish, proof, state, best, params), params)
+        self.programs.wait()
+        return run
 
     def _limits(self, params: Params) -> Limits:
         largest = self.request.largest_rank
-        scouts = can_scout(params, largest) and is_large(params)
+        scouts = scouting.can_scout(params, largest) and scouting.is_large(params)
         patience = STARVED_BEFORE_END
-        if scouts and may_answer(params, self.request.max_rank):
+        if scouts and scouting.may_answer(params, self.request.max_rank):
             patience = 1  # a step costs nearly as much as the scout, which needs nothing of it
         elif scouts or can_widen(params, largest):
             patience = STARVED_BEFORE_GROWTH
         return Limits(np.int32(self.request.max_iterations), np.int32(patience))
 
-    def _escalation(self, run: Run, params: Params) -> Params | None:
-        if int(run.state.iteration) >= self.request.max_iterations:
-            return None
-        stronger = escalate(params, _status(run), self.request.largest_rank)
-        return stronger and self.programs.devices.place(stronger)
-
-    def _compile_unless_stopped(self, params: Params, rounding: Rounding | None) -> Status | None:
-        if (reason := self.clock.reason_to_stop()) is not None:
-            return reason
-        self._prepare(params, rounding)
-        self.programs.wait(give_up=self.clock.own_reason_to_stop)
-        return self.clock.reason_to_stop()
-
-    def _prepare(self, params: Params, rounding: Rounding | None) -> Run:
-        """Start to compile all that a run needs, and return the run's shapes."""
-        prepare, limits, count = self.programs.prepare, self._limits(params), np.int32(0)
-        run = prepare(begin_run, Start.cold(params), params)
-        prepare(run_steps, run, params, limits, count)
-        proof = prepare(begin_proof, run, params)
-        prepare(continue_proof, proof, run, params, limits, count)
-        prepare(conclude, proof, run, params, limits)
-        solution = prepare(finish, proof, run, params)
-        if rounding is not None:
-            prepare(rounding, params.problem, solution.factor, params.seed)
-        return run
-
-    def _step_until_claim(self, run: Run, params: Params) -> Run:
-        length = 1
-        while _status(run) == Status.RUNNING:
-            first, began = int(run.state.iteration), time.perf_counter()
-            run = self.programs.call(
-                run_steps, run, params, self._limits(params), np.int32(first + length)
-            )
-            places = np.arange(first, int(run.state.iteration)) % _LONGEST_CHUNK
-            ring = self.programs.devices.gather(run.history)
-            self.chunks.append(jax.tree.map(lambda series, at=places: series[at], ring))
-            length = _next_length(length, self.clock.seconds_since(began), _LONGEST_CHUNK)
-            if len(places) and self.callback is not None:
-                self.callback(self._progress(run, params))
-            running, reason = _status(run) == Status.RUNNING, self.clock.reason_to_stop()
+    def _step_until_claim(self) -> None:
+        while _status(self.run) == Status.RUNNING:
+            began = time.perf_counter()
+            self._step()
+            running = _status(self.run) == Status.RUNNING
+            reason = self.clock.reason_to_stop(next_takes=time.perf_counter() - began)
             if (checkpoint := self.checkpoint) is not None and (
                 reason
                 or not running
                 or self.clock.seconds_since(checkpoint.written) >= checkpoint.every
             ):
-                checkpoint.write(run, params, self._history(), self.request)
-            if running and reason:
-                run = _with_status(run, reason)
-        return run
+                checkpoint.write(self.run, self.params, self._history(), self.request)
+            if running and (reason or self.gives_way(self.work)):
+                self.run = _with_status(self.run, reason or Status.STALLED)
 
-    def _prove(self, run: Run, params: Params) -> tuple[Any, Run]:
-        call, limits = self.programs.call, self._limits(params)
-        proof, finished, length = call(begin_proof, run, params), False, 16
-        overtime = 0.0
-        while not finished and overtime < _PARTING_SECONDS:
+    def _step(self) -> None:
+        call, params, before = self.programs.call, self.params, self.run.state
+        try:
+            state = advance(before, params, call)
+            if broke_down := int(state.code) == Status.BREAKDOWN.code:
+                state = before.replace(code=state.code)
+            record, code, entry = call(
+                observe, self.run.record, state, params, self._limits(params)
+            )
+        except Abandoned:
+            if self.checkpoint is not None:
+                self.checkpoint.write(self.run, params, self._history(), self.request)
+            raise
+        self.run = Run(state.replace(code=code), record)
+        if broke_down:
+            return
+        self.entries.append(entry := History.unstacked(np.asarray(entry)[:, None]))
+        self.work += step_work(entry, params)
+        if self.callback is not None:
+            self.callback(self._progress())
+
+    def _widen(self) -> bool:
+        """Go on with a wider bundle, if the run needs one and may have it."""
+        if int(self.run.state.iteration) >= self.request.max_iterations:
+            return False
+        wider = escalate(self.params, _status(self.run), self.request.largest_rank)
+        if wider is None or self.gives_way(self.work + WORK_OF_COMPILING):
+            return False
+        wider = self.programs.devices.place(wider)
+        # Stopping at once leaves the time for a bound.
+        with contextlib.suppress(Abandoned), self.clock.without_grace():
+            self._compile(wider)
+        if (reason := self.clock.reason_to_stop()) is not None:
+            self.programs.suit(self.params)
+            self.run = _with_status(self.run, reason)
+            return False
+        state, best = self.programs.devices.gather((self.run.state, self.run.record.best))
+        self.work += WORK_OF_COMPILING
+        self.run = _with_best_of(self.programs.call(begin, widened(state, wider), wider), best)
+        self.params = wider
+        return True
+
+    def _prove(self, run: Run) -> tuple[Any, Run]:
+        call, problem = self.programs.call, self.params.problem
+        is_last = np.bool_(int(run.state.iteration) >= self.request.max_iterations)
+        claim = Claim.of(run.state, run.record.best, self.params, is_last)
+        proof, length = call(begin_proof, claim, problem), _FIRST_PROOF_CHUNK
+        while True:
             began, until = time.perf_counter(), np.int32(int(proof.steps) + length)
-            proof, verdict = call(continue_proof, proof, run, params, limits, until)
-            finished, seconds = bool(verdict), self.clock.seconds_since(began)
-            overtime += seconds if self.clock.reason_to_stop() else 0
-            length = _next_length(length, seconds, 4096)
+            proof, finished = call(continue_proof, proof, claim, problem, until)
+            if finished or self.clock.must_conclude():
+                break
+            # The length decides when the host looks, and never what is computed.
+            seconds = max(self.clock.seconds_since(began), 1e-6)
+            length = int(np.clip(length * _CHUNK_SECONDS / seconds, 1, 4 * length))
         self.proof_steps += int(proof.steps)
-        run = call(conclude, proof, run, params, limits)
+        verdict = call(conclude, proof, claim, problem, *_for_verdict(run))
+        run = run.replace(state=verdict.applied(run.state))
         if _status(run) == Status.RUNNING and (reason := self.clock.reason_to_stop()):
             run = _with_status(run, reason)
         return proof, run
 
-    def _prove_by_scout(self, run: Run, params: Params) -> tuple[Any, Run] | None:
-        """For a run that lacks rank: try to end it without a wider bundle."""
-        if _status(run) != Status.RANK_LIMIT or not can_scout(params, self.request.largest_rank):
+    def _prove_by_scout(self) -> Any:
+        """For a run that lacks rank: the proof that ends it without a wider bundle, or None."""
+        run, params, call = self.run, self.params, self.programs.call
+        if _status(run) != Status.RANK_LIMIT:
             return None
-        call, tolerance = self.programs.call, np.float32(self.request.tol)
-        scout = call(begin_scout, params)
-        while int(scout.iterations) < MOST_SCOUT_STEPS and not self.clock.reason_to_stop():
+        if not scouting.can_scout(params, self.request.largest_rank):
+            return None
+        shift, tolerance = run.state.memory.enrichment, np.float32(self.request.tol)
+        scout = call(scouting.begin_scout, shift, params)
+        while int(scout.iterations) < scouting.MOST_STEPS and not self.clock.reason_to_stop():
             until = np.int32(int(scout.iterations) + STEPS_BETWEEN_TESTS)
+            best = run.record.best
             scout, y, hopeful = call(
-                continue_scout, scout, run.best.objective, params, tolerance, until
+                scouting.continue_scout, scout, shift, best.objective, params, tolerance, until
             )
-            if not (hopeful or may_answer(params, self.request.max_rank)):
+            if not (hopeful or scouting.may_answer(params, self.request.max_rank)):
                 break
             if float(scout.gradient) > tolerance:
                 continue
-            best, hopeful = (run.best, True) if hopeful else call(scouted_point, scout, y, params)
+            if not hopeful:
+                best, hopeful = call(scouting.scouted_point, scout, y, params)
             if not hopeful:
                 break
-            claim = run.replace(state=run.state.replace(y=y), best=best)
-            proof, claim = self._prove(_with_status(claim, Status.OPTIMAL), params)
+            claim = Run(run.state.replace(y=y), run.record.replace(best=best))
+            proof, claim = self._prove(_with_status(claim, Status.OPTIMAL))
             if _status(claim) == Status.OPTIMAL:
-                return proof, claim
-            del proof, claim, best
+                self.run = claim
+                return proof
+            del proof, claim
             tolerance = np.float32(float(scout.gradient) / 3)
         return None
 
     def _history(self) -> History:
-        self.chunks = [jax.tree.map(lambda *parts: np.concatenate(parts), *self.chunks)]
-        return self.chunks[0]
+        none = History.unstacked(
+            np.zeros((len(History.__annotations__), 0), self.params.problem.dtype)
+        )
+        self.entries = [jax.tree.map(lambda *parts: np.concatenate(parts), none, *self.entries)]
+        return self.entries[0]
 
-    def _progress(self, run: Run, params: Params) -> Progress:
-        last = self.chunks[-1]
-        numbers = (last.objective, last.dual_value, last.gap, last.infeasibility)
-        objective, dual_value, gap, infeasibility = (float(series[-1]) for series in numbers)
-        iteration, seconds = int(run.state.iteration), time.perf_counter() - self.clock.began
-        width = params.past_width
-        return Progress(iteration, objective, dual_value, gap, infeasibility, width, seconds)
+    def _progress(self) -> Progress:
+        record, unit = self.run.record, self.params.problem.unit
+        return Progress(
+            iteration=int(self.run.state.iteration),
+            objective=unit * float(record.best.objective),
+            dual_value=unit * float(record.bound),
+            gap=float(record.gap),
+            infeasibility=float(record.best.infeasibility),
+            width=self.params.past_width,
+            seconds=time.perf_counter() - self.clock.began,
+        )
 
 
-def begin_run(start: Start, params: Params) -> Run:
-    return begin(start, params, _LONGEST_CHUNK)
+def _for_verdict(run: Run) -> tuple[Any, ...]:
+    state = run.state
+    return state.eigenvectors, state.controls.local_tolerance, state.report.local_gradient
 
 
 def _status(run: Run) -> Status:
@@ -241,13 +265,11 @@ def _status(run: Run) -> Status:
 
 
 def _with_status(run: Run, status: Status) -> Run:
-    return run.replace(state=run.state.replace(code=np.int32(status.code)))
+    return run.with_code(np.int32(status.code))
 
 
-def _next_length(length: int, seconds: float, most: int) -> int:
-    """The size of the next chunk. It decides when the host looks, and never what is computed."""
-    return int(np.clip(length * _CHUNK_SECONDS / max(seconds, 1e-6), 1, min(4 * length, most)))
-
-
-def _plain(array: np.ndarray) -> Any:
-    return array if array.ndim else array[()] if array.dtype.kind == "f" else array.item()
+def _with_best_of(new: Run, best: Primal) -> Run:
+    """The wider run, which starts with the best point of the narrower."""
+    added = new.record.best.factor.shape[1] - best.factor.shape[1]
+    best = best.replace(factor=np.pad(best.factor, ((0, 0), (0, added))))
+    return new.replace(record=new.record.replace(best=best))

@@ -9,64 +9,86 @@ import numpy as np
 
 from specbm_jax.bundle.params import Params
 from specbm_jax.bundle.start import Start
+from specbm_jax.bundle.step import step
+from specbm_jax.certify.finish import finish
+from specbm_jax.certify.proof import MOST_PROOF_STEPS, Claim, begin_proof, conclude, continue_proof
+from specbm_jax.derivatives.attach import aim_for, with_derivatives
+from specbm_jax.iterate.run import STARVED_BEFORE_END, Limits, Run, begin, observe
+from specbm_jax.iterate.warm import warm_point, warmed
 from specbm_jax.linalg.lanes import lane_by_lane_on_cpu
-from specbm_jax.solving.derivatives import with_derivatives
-from specbm_jax.solving.finish import finish
-from specbm_jax.solving.run import (
-    MOST_PROOF_STEPS,
-    STARVED_BEFORE_END,
-    Limits,
-    Run,
-    begin,
-    begin_proof,
-    conclude,
-    continue_proof,
-    run_steps,
-)
-from specbm_jax.solving.solution import Solution
-from specbm_jax.solving.warm import warm_point, warmed
+from specbm_jax.pytree import Carry, Data
+from specbm_jax.solution import History, Solution
+from specbm_jax.solving.routes import describe
 from specbm_jax.status import Status
 
 _LONGEST_HISTORY = 10_000
 
 
-def solve_traced(params: Params, warm_start: Solution | None, max_iterations: int) -> Solution:
+def solve_traced(
+    params: Params, warm_start: Solution | None, max_iterations: int, kinks: str
+) -> Solution:
     problem = params.problem
     start = Start.cold(params)
     if warm_start is not None:
         start = warmed(start, params, *warm_point(problem, warm_start), warm_start)
     limits = Limits(np.int32(max_iterations), np.int32(STARVED_BEFORE_END))
     length = min(max_iterations, _LONGEST_HISTORY)
-    solution = run_to_end(*jax.lax.stop_gradient((start, params)), limits, length)
+    # Whole blocks go far beyond the tolerance anyway.
+    aim = aim_for(params.tol, problem) if params.local_steps else params.tol
+    solution = run_to_end(*jax.lax.stop_gradient((start, params, aim)), limits, length)
     rounded = None
     if problem.rounding is not None:
         rounded = _round(jax.lax.stop_gradient(problem), solution.factor, params.seed)
-    return problem.present(with_derivatives(problem, solution, params.tol), rounded)
+    solution = with_derivatives(problem, solution, params.tol, kinks)
+    return problem.present(solution.replace(method=describe(params)), rounded)
 
 
 @functools.partial(jax.jit, static_argnames="history_length")
-def run_to_end(start: Start, params: Params, limits: Limits, history_length: int) -> Solution:
+def run_to_end(
+    start: Start, params: Params, aim: Data, limits: Limits, history_length: int
+) -> Solution:
+    """Steps go on to the accuracy `aim`. The status is judged by the tolerance."""
     run = functools.partial(_run_to_end, history_length=history_length)
-    return lane_by_lane_on_cpu(run)(start, params, limits)
+    return lane_by_lane_on_cpu(run)(start, params, aim, limits)
 
 
-def _run_to_end(start: Start, params: Params, limits: Limits, history_length: int) -> Solution:
+def _run_to_end(
+    start: Start, params: Params, aim: Data, limits: Limits, history_length: int
+) -> Solution:
+    problem, aiming = params.problem, params.replace(tol=aim)
+
+    def is_running(carry: Carry) -> jax.Array:
+        return carry[0].state.code == Status.RUNNING.code
+
+    def step_and_observe(carry: Carry) -> Carry:
+        run, ring = carry
+        state = step(run.state, aiming)
+        record, code, entry = observe(run.record, state, aiming, limits)
+        ring = ring.at[(state.iteration - 1) % history_length].set(entry)
+        return Run(state.replace(code=code), record), ring
+
+    def claim_of(run: Run) -> Claim:
+        is_last = run.state.iteration >= limits.max_iterations
+        return Claim.of(run.state, run.record.best, params, is_last)
+
     # The proof has its own loop, so that a batch does not pay for one at every step.
-    def step_and_prove(carry: tuple[Run, Any]) -> tuple[Run, Any]:
-        run = run_steps(carry[0], params, limits, limits.max_iterations)
-        proof, _ = continue_proof(begin_proof(run, params), run, params, limits, MOST_PROOF_STEPS)
-        return conclude(proof, run, params, limits), proof
+    def step_and_prove(carry: Carry) -> Carry:
+        run, ring = jax.lax.while_loop(is_running, step_and_observe, carry[:2])
+        claim, state = claim_of(run), run.state
+        proof, _ = continue_proof(begin_proof(claim, problem), claim, problem, MOST_PROOF_STEPS)
+        local = state.controls.local_tolerance, state.report.local_gradient
+        verdict = conclude(proof, claim, problem, state.eigenvectors, *local)
+        return run.replace(state=verdict.applied(state)), ring, proof
 
-    first = begin(start, params, history_length)
-    run, proof = jax.lax.while_loop(
-        lambda carry: carry[0].state.code == Status.RUNNING.code,
-        step_and_prove,
-        (first, begin_proof(first, params)),
-    )
-    # The history is a ring, whose oldest step goes first.
-    overrun = jnp.maximum(run.state.iteration - history_length, 0)
-    history = jax.tree.map(lambda series: jnp.roll(series, -overrun), run.history)
-    return finish(proof, run.replace(history=history), params)
+    first = begin(start, params)
+    blank = jnp.full((history_length, len(History.__annotations__)), jnp.nan, problem.dtype)
+    no_proof = jax.tree.map(jnp.zeros_like, jax.eval_shape(begin_proof, claim_of(first), problem))
+    run, ring, proof = jax.lax.while_loop(is_running, step_and_prove, (first, blank, no_proof))
+    if history_length == _LONGEST_HISTORY:
+        # The oldest step goes first.
+        ring = jnp.roll(ring, -jnp.maximum(run.state.iteration - history_length, 0), axis=0)
+    solution = finish(proof, run.state, run.record.best, params)
+    return solution.replace(history=History.unstacked(ring.T))
 
 
 # Compiled, so that `grad` and `vmap` without `jit` do not compile its loop at every call.

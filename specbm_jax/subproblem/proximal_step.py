@@ -1,6 +1,6 @@
 """The minimiser of the spectral model plus ρ/2·‖z − y‖², through its dual in (η, S)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +10,10 @@ from specbm_jax.linalg.matrices import Product
 from specbm_jax.problem.cones import Equalities
 from specbm_jax.problem.constraints import apply_pair
 from specbm_jax.problem.problem import Problem
-from specbm_jax.pytree import Data, Pytree, static
-from specbm_jax.subproblem.closed_form import closed_form
-from specbm_jax.subproblem.fista import fista
-from specbm_jax.subproblem.interior_point import interior_point
+from specbm_jax.pytree import Data
 from specbm_jax.subproblem.quadratic import Minimum, Quadratic
 from specbm_jax.subproblem.spectral_set import coordinates, pack, to_matrix, unpack
 
-METHODS = ("auto", "fista", "interior_point", "closed_form")
 _LARGEST_EXPLICIT_MAP = 2**26  # entries
 # With so few rows, one at a time is faster than a matrix product, and needs no second copy.
 _FEW_ROWS = 16
@@ -25,11 +21,15 @@ _NEWTON_ROUNDS = 8
 _BISECTIONS = 30
 
 
-class Accuracy(Pytree):
-    share: Data  # stop at a duality gap of this share of the predicted decrease
-    fista_iterations: Data
-    method: str = static()
-    explicit: bool = static()  # form the Hessian, which all methods but FISTA need
+class Minimiser(Protocol):
+    @property
+    def gap(self) -> Data:
+        """Stop at a duality gap of this share of the predicted decrease."""
+
+    @property
+    def forms_hessian(self) -> bool: ...
+
+    def minimise(self, quadratic: Quadratic, hessian: Any) -> Minimum: ...
 
 
 class Model(NamedTuple):
@@ -60,7 +60,7 @@ def proximal_step(
     centre_eigenvalue: jax.Array,
     rho: Data,
     start: jax.Array,
-    accuracy: Accuracy,
+    minimiser: Minimiser,
     model_error: Data = 0,
 ) -> ProximalStep:
     """Solve the subproblem from the point `start`. `rho` is a number, or one for each row.
@@ -70,7 +70,7 @@ def proximal_step(
     cone, V, alpha = problem.cone, model.V, model.alpha
     projected_cost = V.T @ (problem.cost @ V)
     cost = alpha * pack(model.cost, projected_cost)
-    forward, backward, matrix = _point_maps(problem, model, len(start), accuracy.explicit)
+    forward, backward, matrix = _point_maps(problem, model, len(start), minimiser.forms_hessian)
 
     # An inexact λmax is too low, and a centre whose value is below the model is never left.
     seen = jnp.linalg.eigvalsh(to_matrix(backward(y) - cost))[-1] / alpha
@@ -91,18 +91,16 @@ def proximal_step(
             return -backward(response(forward(direction)))
 
         slope = cost - backward(z)
-        quadratic = Quadratic(
-            point, slope, curvature, decrease, accuracy.share, floor + limits.tiny
-        )
-        if not accuracy.explicit:
-            return fista(quadratic, accuracy.fista_iterations)
+        quadratic = Quadratic(point, slope, curvature, decrease, minimiser.gap, floor + limits.tiny)
+        if not minimiser.forms_hessian:
+            return minimiser.minimise(quadratic, None)
         if matrix is None:
             hessian = jax.lax.map(curvature, jnp.eye(len(point), dtype=V.dtype))
         elif len(matrix) <= _FEW_ROWS:
             hessian = -jax.lax.map(lambda row: matrix @ response(row), matrix)
         else:
             hessian = -jax.vmap(response)(matrix) @ matrix.T
-        return _minimise(quadratic._replace(curvature=lambda d: hessian @ d), hessian, accuracy)
+        return minimiser.minimise(quadratic._replace(curvature=lambda d: hessian @ d), hessian)
 
     def newton_round(carry: tuple[Minimum, jax.Array]) -> tuple[Minimum, jax.Array]:
         """With bounds or a ball the objective is only piecewise smooth, so search the segment."""
@@ -119,11 +117,11 @@ def proximal_step(
             middle = low + 0.5 ** (index + 1).astype(V.dtype)
             return jnp.where(slope(middle) < 0, middle, low)
 
-        exact = slope(1.0) <= accuracy.share * found.value + floor
+        exact = slope(1.0) <= minimiser.gap * found.value + floor
         length = jax.lax.fori_loop(
             0, jnp.where(exact, 0, _BISECTIONS), bisect, exact.astype(V.dtype)
         )
-        settled = exact & (-slope(0.0) <= jnp.sqrt(accuracy.share) * found.value + floor)
+        settled = exact & (-slope(0.0) <= jnp.sqrt(minimiser.gap) * found.value + floor)
         total = last.iterations + found.iterations
         point = last.point + length * move
         return found._replace(point=point, converged=settled, iterations=total), rounds + 1
@@ -131,7 +129,7 @@ def proximal_step(
     if isinstance(cone, Equalities):
         found = minimise_near(start)
     else:
-        rounds = _NEWTON_ROUNDS if accuracy.explicit else 1
+        rounds = _NEWTON_ROUNDS if minimiser.forms_hessian else 1
         found, _ = jax.lax.while_loop(
             lambda carry: ~carry[0].converged & (carry[1] < rounds),
             newton_round,
@@ -149,15 +147,6 @@ def proximal_step(
         found.gap,
         found.iterations,
     )
-
-
-def _minimise(quadratic: Quadratic, hessian: jax.Array, accuracy: Accuracy) -> Minimum:
-    if accuracy.method == "closed_form":
-        return closed_form(quadratic, hessian)
-    found = fista(
-        quadratic, 0 if accuracy.method == "interior_point" else accuracy.fista_iterations
-    )
-    return found if accuracy.method == "fista" else interior_point(quadratic, hessian, found)
 
 
 def _point_maps(

@@ -6,9 +6,9 @@ from planted import assert_certified_cut, laplacian, random_graph
 
 import specbm_jax as sj
 from specbm_jax.bundle.start import Start
-from specbm_jax.solving.certificate import Primal
-from specbm_jax.solving.finish import finish
-from specbm_jax.solving.run import Limits, begin, begin_proof, conclude, continue_proof
+from specbm_jax.certify.bounds import Primal
+from specbm_jax.certify.finish import finish
+from specbm_jax.iterate.run import Limits, begin, begin_proof, conclude, continue_proof
 
 
 def test_a_top_eigenvector_orthogonal_to_the_warm_start_is_found():

@@ -110,7 +110,7 @@ def test_a_narrow_factor_is_certified_by_the_multipliers_of_a_wider_one():
 
 
 def test_a_large_factor_that_falls_short_gives_way_to_the_scouts(monkeypatch):
-    monkeypatch.setattr("specbm_jax.solving.scout._LARGE_FACTOR", 0)
+    monkeypatch.setattr("specbm_jax.iterate.scout._LARGE_FACTOR", 0)
     graph, widths = random_graph(0, 300, 900), set()
     problem = sj.maxcut(graph).replace(rank_guess=4)
     solution = sj.solve(problem, tol=1e-4, callback=lambda progress: widths.add(progress.width))

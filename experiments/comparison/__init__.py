@@ -1,0 +1,1 @@
+"""Other solvers, and the checks and reports of the benchmarks."""

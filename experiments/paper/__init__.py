@@ -1,0 +1,1 @@
+"""The studies that `specbm run` makes from a config."""

@@ -1,0 +1,1 @@
+"""The five parts of `step` that can be swapped."""

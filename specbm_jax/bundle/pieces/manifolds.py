@@ -1,0 +1,93 @@
+"""Local steps that keep the factor feasible. They are the subproblem's limit as ρ → 0."""
+
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from specbm_jax.bundle.pieces.enrichments import Improved, LocalSteps
+from specbm_jax.bundle.pieces.protocols import Basis
+from specbm_jax.bundle.state import State
+from specbm_jax.local.newton import minimise_on_frames
+from specbm_jax.local.spheres import Descent, Spheres
+from specbm_jax.pytree import Data, ratio
+
+if TYPE_CHECKING:
+    from specbm_jax.bundle.params import Params
+
+
+class FeasibleSteps(LocalSteps):
+    keeps_feasible: ClassVar[bool] = True
+
+    blur: Data = 10.0  # no ρ damps the gradient's effect
+    aim: Data = 0.6  # no infeasibility needs its share of `tol`
+
+    def _targets(self, state: State, params: "Params") -> tuple[Data, Data]:
+        return self.aim * params.tol, state.controls.local_tolerance
+
+
+class HeavyBall(FeasibleSteps):
+    """Where the constraints fix the lengths of the factor's rows, as in max-cut."""
+
+    products: ClassVar[int] = 1
+
+    fewest_iterations: Data = 256  # momentum starts anew in each step, and slow modes need long
+    momentum_delay: Data = 3.0  # Nesterov's: the momentum after k steps is k/(k + 3)
+    longest_step: Data = 3.5  # the heavy ball is stable for steps below 2·(1 + momentum)
+    rough_until: Data = 5e-7  # the gradient down to which steps run in float32, at twice the speed
+
+    def init(self, params: "Params") -> jax.Array:
+        return Spheres.convexifying_shift(params.problem)
+
+    def spheres(self, shift: jax.Array, params: "Params", dtype: Any) -> Spheres:
+        return Spheres.of(params.problem, shift, self.momentum_delay, self.longest_step, dtype)
+
+    def minimise(self, memory: Any, factor: jax.Array, state: State, params: "Params") -> Improved:
+        problem: Any = params.problem
+        tolerance, budget = state.controls.local_tolerance, self.budget(params)
+        fine = self.spheres(memory, params, problem.dtype)
+        descent = Descent.start(problem.feasible_factor(factor) / fine.unit)
+        if problem.dtype != jnp.float32:
+            rough = self.spheres(memory, params, jnp.float32)
+            # Rounding would spoil a factor that is about as accurate as float32 already.
+            allowed = jnp.where(tolerance > self.rough_until / 8, budget, 0)
+            descent = descent.run_roughly(rough, jnp.maximum(tolerance, self.rough_until), allowed)
+        end = descent.run(fine, tolerance, budget)
+        # The subproblem's minimiser misses b by ρ(z − y), and that is how z learns the multipliers.
+        miss = params.row_rho(state) * (fine.dual(problem, end.multipliers) - state.y)
+        stretch = jnp.sqrt(jnp.clip(1 - ratio(miss, problem.cone.b), 0.25, 4))
+        factor = end.factor * problem.constraints.spread(fine.unit * stretch)[:, None]
+        return Improved(factor, end.gradient, end.iterations)
+
+
+class BlockNewton(FeasibleSteps):
+    """Where the constraints fix blocks on X's diagonal at I, as in rotation averaging."""
+
+    first_damping: Data = 0.3  # relative to C; a random start is far from convex
+    relief: Data = 0.2  # of the damping, after a step that did as predicted
+    caution: Data = 4.0  # after one that failed
+    forcing: Data = 0.2  # CG ends when an iteration gains less than this share of the mean
+    most_products: Data = 300  # in one solve
+    products_a_factorisation: Data = 5  # what a Newton step costs beside its products
+    work: Data = 2e9  # a factorisation makes the products dearer
+
+    def init(self, params: "Params") -> jax.Array:
+        """The damping, which goes on from step to step."""
+        return jnp.asarray(self.first_damping)
+
+    def step(self, memory: Any, state: State, params: "Params") -> tuple[Basis, Any]:
+        problem, frames = params.problem, params.problem.frames
+        end, damping, products = minimise_on_frames(
+            problem,
+            self._nudged(state, params),
+            memory,
+            state.controls.local_tolerance,
+            self.budget(params),
+            self,
+        )
+        # The subproblem's minimiser misses b by ρ(z − y). Its blocks are I + E, so take their roots.
+        E = frames.blocks(params.row_rho(state) * (state.y - frames.dual(end.multipliers)))
+        E = jnp.clip(E, -0.5 / frames.size, 0.5 / frames.size)
+        once = frames.times(E, end.factor)
+        factor = end.factor + once / 2 - frames.times(E, once) / 8
+        return self._basis(Improved(factor, end.gradient, products), state, params), damping

@@ -1,0 +1,1 @@
+"""Local steps: minimisers over a factor R of X = R·Rᵀ."""

@@ -1,0 +1,113 @@
+"""The way from a problem to its presolved form, and back."""
+
+import math
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from specbm_jax.problem.problem import Problem
+from specbm_jax.status import Status
+
+
+class Selection(NamedTuple):
+    """Where the kept rows of an array go in a longer one.
+
+    They are dealt out like cards to `hands` equal blocks, one a device. Dense rows often come in
+    a run, as the users do before the films, and so every device gets its share of them.
+    """
+
+    kept: np.ndarray  # bool
+    size: int
+    hands: int = 1
+
+    def take(self, array: Any, value: Any = 0) -> np.ndarray:
+        whole = len(array) == len(self.kept) and self.kept.all()
+        padded = pad(array if whole else np.asarray(array)[self.kept], self.size, value)
+        return _deal(padded, self.hands)
+
+    def put_back(self, array: np.ndarray) -> np.ndarray:
+        whole = np.zeros((len(self.kept), *array.shape[1:]), array.dtype)
+        whole[self.kept] = _deal(array, self.size // self.hands)[: np.count_nonzero(self.kept)]
+        return whole
+
+    def renumber(self, indices: Any) -> np.ndarray:
+        if self.hands == 1 and self.kept.all():
+            return indices
+        return self.put_back(np.arange(self.size, dtype=np.int32))[np.asarray(indices)]
+
+
+def _deal(array: np.ndarray, hands: int) -> np.ndarray:
+    rounds = array.reshape(len(array) // hands, hands, *array.shape[1:])
+    return rounds.swapaxes(0, 1).reshape(array.shape)
+
+
+def pad(array: Any, length: int, value: Any = 0) -> np.ndarray:
+    array = np.asarray(array)
+    # JAX takes an array without a copy only if it starts on this boundary.
+    shape, boundary = (length, *array.shape[1:]), 64
+    size = math.prod(shape) * array.itemsize
+    room = np.empty(size + boundary, np.uint8)
+    padded = room[-room.ctypes.data % boundary :][:size].view(array.dtype).reshape(shape)
+    padded[: len(array)], padded[len(array) :] = array, value
+    return padded
+
+
+class Stage(Protocol):
+    """One change of the problem. The dual vector may be in any units."""
+
+    @property
+    def note(self) -> str: ...
+
+    def reduce(self, factor: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def restore(
+        self, factor: np.ndarray, y: np.ndarray, is_ray: bool
+    ) -> tuple[np.ndarray, np.ndarray]: ...
+
+
+class Reduction(NamedTuple):
+    """The problem after its stages, made of the rows and constraints that they leave, and padding."""
+
+    problem: Problem
+    rows: Selection
+    constraints: Selection
+    lengths: np.ndarray  # the length of each dropped row of the factor
+    stages: tuple[Stage, ...] = ()
+    # factor -> the infeasibility in the user's problem, where the stages change its measure.
+    infeasibility: Any = None
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(stage.note for stage in self.stages)
+
+    def reduce(self, factor: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        for stage in self.stages:
+            factor, y = stage.reduce(factor, y)
+        return self.rows.take(factor), self.constraints.take(y)
+
+    def restore(
+        self, factor: np.ndarray, y: np.ndarray, is_ray: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        factor, y = self.rows.put_back(factor), self.constraints.put_back(y)
+        factor[~self.rows.kept, :1] = self.lengths[:, None]
+        for stage in reversed(self.stages):
+            factor, y = stage.restore(factor, y, is_ray)
+        return factor, y
+
+    def restored(self, solution: Any, tol: float) -> Any:
+        """The solution of the user's problem, without the factor's empty columns."""
+        columns = max(1, int(np.count_nonzero(np.any(solution.factor != 0, axis=0))))
+        is_ray = solution.status in (Status.UNBOUNDED, Status.DUAL_INFEASIBLE)
+        factor, dual = self.restore(solution.factor[:, :columns], solution.dual, is_ray)
+        solution = solution.replace(factor=factor, dual=dual)
+        if self.infeasibility is None or is_ray:
+            return solution
+        infeasibility = factor.dtype.type(self.infeasibility(factor))
+        missed = solution.status == Status.OPTIMAL and not infeasibility <= tol
+        code = Status.STALLED.code if missed else solution.code
+        return solution.replace(infeasibility=infeasibility, code=code)
+
+
+def unreduced(problem: Problem) -> Reduction:
+    rows, constraints = (Selection(np.ones(size, bool), size) for size in (problem.n, problem.m))
+    return Reduction(problem, rows, constraints, np.zeros(0))

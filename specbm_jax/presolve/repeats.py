@@ -1,0 +1,79 @@
+"""Drop equalities that are multiples of others.
+
+The one that stays takes the length of all together, which keeps ‖𝒜X − b‖ and ‖b‖. Other
+dependences do no harm: ρ keeps every system of the method definite.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from specbm_jax.presolve.system import System
+from specbm_jax.problem.cones import Equalities
+from specbm_jax.problem.terms import Terms
+from specbm_jax.pytree import floats
+
+
+class Repeats(NamedTuple):
+    shares: scipy.sparse.csr_array  # (m, kept) with orthonormal columns
+
+    @property
+    def note(self) -> str:
+        return f"{self.shares.shape[0] - self.shares.shape[1]:,} repeated constraints dropped"
+
+    def reduce(self, factor: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return factor, (y @ self.shares).astype(y.dtype)
+
+    def restore(
+        self, factor: np.ndarray, y: np.ndarray, is_ray: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return factor, (self.shares @ y).astype(y.dtype)
+
+
+def without_repeats(system: System) -> tuple[System, Repeats] | None:
+    terms, m = system.terms, system.cone.size
+    if not isinstance(system.cone, Equalities) or not len(terms.index):
+        return None
+    # A constraint is known by its values at two random matrices, and by its right side.
+    left, right = np.random.default_rng(0).uniform(1, 2, (2, 2, system.n))
+    first, second = (
+        np.bincount(terms.index, terms.values * u[terms.rows] * v[terms.columns], m)
+        for u, v in zip(left, right, strict=True)
+    )
+    alone = first == 0
+    alone[[index for index, _ in terms.pieces]] = True
+    first[alone] = 1
+    keys = np.where(alone, np.nan, np.float32(second / first))
+    order = np.argsort(keys, kind="stable")
+    begins = np.append(True, keys[order][1:] != keys[order][:-1])
+    leader = np.empty(m, int)
+    leader[order] = order[begins][np.cumsum(begins) - 1]
+    multiple = first / first[leader]
+    unlike = _differ(system, leader, multiple)
+    leader[unlike], multiple[unlike] = np.flatnonzero(unlike), 1
+    stays = leader == np.arange(m)
+    if stays.all():
+        return None
+
+    lengths, number = np.sqrt(np.bincount(leader, multiple**2, m)), np.cumsum(stays) - 1
+    shares = scipy.sparse.csr_array((multiple / lengths[leader], (np.arange(m), number[leader])))
+    index, rows, columns, values = (part[stays[terms.index]] for part in terms[:4])
+    pieces = tuple((int(number[k]), piece) for k, piece in terms.pieces)
+    kept = Terms(number[index].astype(np.int32), rows, columns, values * lengths[index], pieces)
+    cone = Equalities(floats((lengths * system.b)[stays]))
+    return system._replace(terms=kept, cone=cone), Repeats(shares)
+
+
+def _differ(system: System, leader: np.ndarray, multiple: np.ndarray) -> np.ndarray:
+    """Which constraints are not, to rounding, that multiple of their leader."""
+    terms, b, rounding = system.terms, system.b, 16 * np.finfo(system.b.dtype).eps
+    suspects = np.flatnonzero(leader != np.arange(len(b)))
+    places = np.unique(terms.rows.astype(np.int64) * system.n + terms.columns, return_inverse=True)
+    matrix = scipy.sparse.csr_array(
+        (terms.values, (terms.index, places[1])), (len(b), len(places[0]))
+    )
+    own, led = matrix[suspects], matrix[leader[suspects]].multiply(multiple[suspects, None])
+    unlike = np.abs(b - multiple * b[leader]) > rounding * np.abs(b)
+    unlike[suspects] |= abs(own - led).sum(axis=1) > rounding * abs(own).sum(axis=1)
+    return unlike

@@ -1,0 +1,66 @@
+"""Fold slack variables into bounds on 𝒜X, which are signs of y.
+
+A slack is a row of X that costs nothing, and of which one constraint reads only the diagonal entry.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from specbm_jax.presolve.reduction import Selection
+from specbm_jax.presolve.system import System
+from specbm_jax.problem.cones import Region
+from specbm_jax.problem.terms import Terms
+from specbm_jax.pytree import floats
+
+
+class Slacks(NamedTuple):
+    rest: System  # the terms that are left, with the first right side
+    kept: Selection
+    slacks: Terms  # at most one of each sign for a constraint
+
+    @property
+    def note(self) -> str:
+        return f"{np.count_nonzero(~self.kept.kept):,} slacks folded into bounds"
+
+    def reduce(self, factor: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.kept.take(factor), y
+
+    def restore(
+        self, factor: np.ndarray, y: np.ndarray, is_ray: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        missing = self.rest.b * (not is_ray) - self.rest.image(factor)
+        whole, slacks = self.kept.put_back(factor), self.slacks
+        whole[slacks.rows, 0] = np.sqrt(np.maximum(missing[slacks.index] / slacks.values, 0))
+        return whole, y
+
+
+def with_slacks_folded(system: System) -> tuple[System, Slacks] | None:
+    if not system.has_plain_measure:
+        return None
+    cost, terms, n = system.cost, system.terms, system.n
+    mentions = np.bincount(terms.rows, minlength=n) + np.bincount(terms.columns, minlength=n)
+    is_slack = (mentions == 2) & (np.bincount(terms.rows, terms.rows == terms.columns, n) == 1)
+    is_slack[cost.rows] = is_slack[cost.columns] = False
+    for _, piece in (*cost.pieces, *terms.pieces):
+        is_slack &= ~piece.vectors.any(axis=1)
+    folded = is_slack[terms.rows]
+    if not folded.any() or folded.all():
+        return None
+
+    chosen = np.flatnonzero(folded)
+    sides = 2 * terms.index[chosen].astype(np.int64) + (terms.values[chosen] > 0)
+    chosen = chosen[np.unique(sides, return_index=True)[1]]
+    slacks = Terms(*(part[chosen] for part in terms[:4]))
+    lower, upper = system.b.copy(), system.b.copy()
+    lower[slacks.index[slacks.values > 0]] = -np.inf
+    upper[slacks.index[slacks.values < 0]] = np.inf
+    kept = Selection(~is_slack, n - np.count_nonzero(is_slack))
+
+    def renumbered(part: Terms, left: np.ndarray | slice) -> Terms:
+        rows, columns = kept.renumber(part.rows[left]), kept.renumber(part.columns[left])
+        pieces = tuple((k, p.replace(vectors=kept.take(p.vectors))) for k, p in part.pieces)
+        return Terms(part.index[left], rows, columns, part.values[left], pieces)
+
+    rest = System(renumbered(cost, slice(None)), renumbered(terms, ~folded), system.cone, kept.size)
+    return rest._replace(cone=Region(floats(lower), floats(upper))), Slacks(rest, kept, slacks)

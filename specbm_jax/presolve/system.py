@@ -1,0 +1,53 @@
+"""A problem as lists of terms, which is the form that the stages of presolve work on."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from specbm_jax.problem.assemble import assemble
+from specbm_jax.problem.cones import Cone, Equalities
+from specbm_jax.problem.extract import constraint_terms, cost_terms
+from specbm_jax.problem.problem import Problem
+from specbm_jax.problem.terms import Terms, merged
+
+
+class System(NamedTuple):
+    cost: Terms
+    terms: Terms
+    cone: Cone
+    n: int
+
+    @classmethod
+    def of(cls, problem: Problem) -> "System | None":
+        if (terms := constraint_terms(problem)) is None or (cost := cost_terms(problem)) is None:
+            return None
+        return cls(cost, terms, problem.cone, problem.n)
+
+    @property
+    def has_plain_measure(self) -> bool:
+        """Whether the infeasibility is ‖𝒜X − b‖/‖b‖ itself."""
+        return isinstance(self.cone, Equalities) and bool(np.any(self.cone.b))
+
+    @property
+    def b(self) -> np.ndarray:
+        assert isinstance(self.cone, Equalities)
+        return np.asarray(self.cone.b)
+
+    def image(self, factor: np.ndarray) -> np.ndarray:
+        index, rows, columns, values, pieces = self.terms
+        entries = sum(column[rows] * column[columns] for column in np.ascontiguousarray(factor.T))
+        image = np.bincount(index, values * entries, self.cone.size).astype(float)
+        for owner, piece in pieces:
+            image[owner] += piece.weights @ np.sum((piece.vectors.T @ factor) ** 2, axis=1)
+        return image
+
+    def infeasibility(self, factor: np.ndarray) -> float:
+        return float(np.linalg.norm(self.image(factor) - self.b) / np.linalg.norm(self.b))
+
+    def assembled(self, original: Problem) -> Problem:
+        cost, terms = (merged(part, self.n) for part in (self.cost, self.terms))
+        fields = assemble(cost, terms, self.cone, self.n, self.n)
+        # The gap is relative to the user's data where the objective is near zero.
+        most = original.scales.cost * original.scales.trace / fields["scales"].trace
+        fields["scales"] = fields["scales"].replace(cost=np.minimum(fields["scales"].cost, most))
+        return Problem(**fields, trace_bound=original.trace_bound, unit=original.unit)

@@ -1,0 +1,1 @@
+"""The machine: compiled programs, devices, memory and the clock."""

@@ -1,0 +1,143 @@
+"""Compiled programs for the host driver, with the time spent compiling kept apart."""
+
+import concurrent.futures
+import contextlib
+import inspect
+import time
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+from specbm_jax.bundle.params import Params
+from specbm_jax.runtime.devices import Devices
+from specbm_jax.runtime.effort import Effort, accepted, compiler_options
+from specbm_jax.runtime.program_store import StoredProgram
+
+# Each kernel is a mapping of memory, and Linux allows a process about 65,000.
+_MOST_PROGRAMS = 132
+_SECONDS_BETWEEN_LOOKS = 0.05
+_compiled: OrderedDict[Any, tuple[Future[Any], Any]] = OrderedDict()
+
+
+class Programs:
+    """Calls pure functions, and methods of pytrees, through a cache in memory and one on disk.
+
+    While it waits, it calls `check_patience` now and then, which may raise.
+    """
+
+    def __init__(self, devices: Devices, check_patience: Callable[[], None] | None = None) -> None:
+        self.devices, self._check_patience = devices, check_patience
+        self.compile_seconds = 0.0
+        self._effort = Effort()
+        self._pending: set[Future[Any]] = set()
+        self._watcher = ThreadPoolExecutor(1)
+
+    def suit(self, params: Params) -> None:
+        """From now on, optimise only the programs in which a run of this size spends its time."""
+        self._effort, self._pending = Effort.of(params), set()
+
+    def prepare(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Start to compile, while Python goes on to trace others. Returns the result's shapes."""
+        return self._entry(*_unbound(function, arguments))[1]
+
+    def wait(self) -> None:
+        with self._compiling():
+            self._await(self._pending)
+        self._pending = set()
+
+    def compiled(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        future = self._entry(*_unbound(function, arguments))[0]
+        if not future.done():
+            self.wait()
+        return future.result()
+
+    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        function, arguments = _unbound(function, arguments)
+        result = self.compiled(function, *arguments)(*self.devices.put(arguments))
+        if self._check_patience is not None:
+            self._await({self._watcher.submit(jax.block_until_ready, result)})
+        return result
+
+    def _await(self, futures: set[Future[Any]]) -> None:
+        while futures := concurrent.futures.wait(futures, _SECONDS_BETWEEN_LOOKS).not_done:
+            if self._check_patience is not None:
+                self._check_patience()
+
+    @contextlib.contextmanager
+    def _compiling(self) -> Iterator[None]:
+        began = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.compile_seconds += time.perf_counter() - began
+
+    def _entry(self, function: Callable[..., Any], arguments: Any) -> tuple[Future[Any], Any]:
+        leaves, structure = jax.tree.flatten(arguments)
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        optimised = self._effort.optimises(function, arguments)
+        key = function, structure, shapes, optimised, self.devices.mesh
+        if (entry := _compiled.pop(key, None)) is None:
+            if self._check_patience is not None:
+                self._check_patience()
+            with self._compiling():
+                entry = self._build(function, arguments, compiler_options(optimised))
+        _compiled[key] = entry
+        if len(_compiled) > _MOST_PROGRAMS:
+            _compiled.popitem(last=False)
+        if not entry[0].done():
+            self._pending.add(entry[0])
+        return entry
+
+    def _build(
+        self, function: Callable[..., Any], arguments: Any, options: dict[str, Any]
+    ) -> tuple[Future[Any], Any]:
+        shapes = _shapes(arguments)
+        stored = None if self.devices.mesh else StoredProgram.of(function, shapes, options)
+        if stored is not None and (found := stored.load()) is not None:
+            ready: Future[Any] = Future()
+            ready.set_result(found[0])
+            return ready, found[1]
+        lowered, pool = self._lower(function, arguments), ThreadPoolExecutor(1)
+        results, options = _shapes(lowered.out_info), accepted(options)
+        if stored is None:
+            future = pool.submit(lowered.compile, options)
+        else:
+            future = pool.submit(stored.compile, lowered, options, results)
+        pool.shutdown(wait=False)
+        return future, results
+
+    def _lower(self, function: Callable[..., Any], arguments: Any) -> Any:
+        shapes = _shapes(arguments)
+        if self.devices.mesh is None:
+            donated = (0,) if getattr(function, "consumes_first", False) else ()
+            return jax.jit(function, keep_unused=True, donate_argnums=donated).lower(*shapes)
+        inputs = jax.tree.map(self.devices.sharding, arguments)
+        results = jax.jit(function, in_shardings=inputs).eval_shape(*shapes)
+        outputs = jax.tree.map(self.devices.sharding, results)
+        with _without_tracebacks():
+            return jax.jit(function, in_shardings=inputs, out_shardings=outputs).lower(*shapes)
+
+
+def _unbound(function: Any, arguments: Any) -> tuple[Callable[..., Any], Any]:
+    if inspect.ismethod(function):
+        return function.__func__, (function.__self__, *arguments)
+    return function, arguments
+
+
+@contextlib.contextmanager
+def _without_tracebacks() -> Iterator[None]:
+    """With JAX 0.12, processes hang if their programs differ even in a file name or a line."""
+    setting = "jax_traceback_in_locations_limit"
+    before = getattr(jax.config, setting)
+    jax.config.update(setting, 0)
+    try:
+        yield
+    finally:
+        jax.config.update(setting, before)
+
+
+def _shapes(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), tree)

@@ -1,0 +1,69 @@
+"""The automatic choice: hold the blocks of X whole, or hold X by a bundle.
+
+Both are the same `step` with other pieces. Work is counted in multiplications and never by a
+clock, so that a solve can be repeated.
+"""
+
+import numpy as np
+
+from specbm_jax.bundle.defaults import WHOLE_SPACE_SIZE
+from specbm_jax.bundle.params import Params
+from specbm_jax.presolve.blocks import Plan, plan_blocks
+from specbm_jax.problem.constraints import EntryMap
+from specbm_jax.problem.problem import Problem
+from specbm_jax.solution import History
+
+# A Newton step of a tenth of a second on two cores. A bundle needs longer than thirty to compile.
+_CHEAP_WORK = 6e9
+# Inside a transformation there is no second try, and a batch multiplies the time.
+_CHEAP_TRACED_WORK = 2e8
+_USUAL_NEWTON_STEPS = 20
+WORK_OF_COMPILING = 1e11
+# A multiplication in a sparse product takes this many of a dense one.
+_SPARSE_SLOWDOWN = 25
+_DESCRIPTIONS = {
+    "NoEnrichment": "a bundle",
+    "HeavyBall": "a bundle with heavy-ball steps on spheres",
+    "BlockNewton": "a bundle with Newton steps on orthonormal frames",
+    "ConjugateGradients": "a bundle with conjugate-gradient steps",
+}
+
+
+def whole_plan(problem: Problem, max_rank: int | None) -> Plan | None:
+    plan = plan_blocks(problem)
+    return plan if plan is not None and plan.width <= (max_rank or plan.width) else None
+
+
+def plan_to_start_with(problem: Problem, max_rank: int | None, traced: bool) -> Plan | None:
+    """Whole blocks come first where they are cheap, and the bundle has no structure to use."""
+    is_small = problem.n <= WHOLE_SPACE_SIZE
+    if not is_small and (problem.fixes_diagonal or isinstance(problem.constraints, EntryMap)):
+        return None
+    cheap = _CHEAP_TRACED_WORK if traced and not is_small else _CHEAP_WORK
+    if problem.m**3 / 3 > cheap:
+        return None
+    plan = whole_plan(problem, max_rank)
+    return plan if plan is not None and plan.work <= cheap else None
+
+
+def has_had_its_turn(work: float, plan: Plan | None) -> bool:
+    """Whether a bundle has used as much work as whole blocks are expected to need."""
+    return plan is not None and work > _USUAL_NEWTON_STEPS * plan.work + WORK_OF_COMPILING
+
+
+def step_work(entry: History, params: Params) -> float:
+    problem = params.problem
+    products = entry.local_iterations * getattr(params.enrichment, "products", 0)
+    products = products + entry.eigen_products + 2 * entry.subproblem_iterations
+    width = params.past_width + params.current_width
+    each = (float(problem.scales.work) + 8 * problem.n) * width
+    return _SPARSE_SLOWDOWN * each * float(np.sum(products))
+
+
+def describe(params: Params, stages: tuple[str, ...] = ()) -> str:
+    """What was chosen, for the report."""
+    if params.whole_blocks:
+        return "whole blocks with an interior-point subproblem"
+    name = type(params.enrichment).__name__
+    method = _DESCRIPTIONS.get(name, f"a bundle with {name}")
+    return ", ".join((method, *stages))

@@ -1,0 +1,1 @@
+"""Grids of settings, their results and their figure."""
