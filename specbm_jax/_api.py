@@ -1,5 +1,6 @@
 """The public names of the package. Each is a promise to every later release."""
 
+from specbm_jax.applications.clustering import kmeans
 from specbm_jax.applications.communities import communities
 from specbm_jax.applications.general import sdp
 from specbm_jax.applications.localization import localization
@@ -9,6 +10,7 @@ from specbm_jax.applications.matrix_free import check_adjoint, operator_sdp
 from specbm_jax.applications.max_cut import maxcut
 from specbm_jax.applications.noisy_completion import noisy_completion
 from specbm_jax.applications.phase_retrieval import phase_retrieval
+from specbm_jax.applications.rotations import rotation_averaging
 from specbm_jax.applications.sdp_file import sdp_from_data
 from specbm_jax.applications.synchronization import synchronization
 from specbm_jax.bundle.params import Params
@@ -17,6 +19,7 @@ from specbm_jax.bundle.start import init
 from specbm_jax.bundle.state import State
 from specbm_jax.bundle.step import step
 from specbm_jax.derivatives.functions import dual_objective, top_eigenvalues
+from specbm_jax.derivatives.smoothness import has_derivative
 from specbm_jax.errors import InputError
 from specbm_jax.linalg.matrices import LowRank
 from specbm_jax.linalg.sketch import nystrom_factor, sketch_matrix
@@ -40,7 +43,9 @@ __all__ = [
     "communities",
     "completion",
     "dual_objective",
+    "has_derivative",
     "init",
+    "kmeans",
     "load",
     "localization",
     "lovasz_theta",
@@ -51,6 +56,7 @@ __all__ = [
     "phase_retrieval",
     "project_spectral",
     "proximal_bundle",
+    "rotation_averaging",
     "save",
     "sdp",
     "sdp_from_data",

@@ -67,11 +67,15 @@ def init_from(start: Start, params: Params) -> State:
     top, searched = params.eigensolver.first(memory.eigensolver, search)
     eigenvalue, eigenvectors = top.values[0], top.vectors[:, : params.eigen_width]
 
-    kept = jnp.sum(jnp.asarray(start.factor) ** 2, axis=0)
+    factor = jnp.asarray(start.factor)
+    if params.keeps_feasible and getattr(problem.frames, "guess", None) is not None:
+        guess = jnp.pad(problem.frames.guess, ((0, 0), (0, params.past_width)))
+        factor = jnp.where(jnp.any(factor != 0), factor, guess[:, : params.past_width])
+    kept = jnp.sum(factor**2, axis=0)
     if params.whole_blocks:
-        V = ratio(jnp.asarray(start.factor), jnp.sqrt(kept))
+        V = ratio(factor, jnp.sqrt(kept))
     else:
-        past = jnp.where(kept > 0, start.factor, noise(params.seed, start.factor.shape, dtype))
+        past = jnp.where(kept > 0, factor, noise(params.seed, factor.shape, dtype))
         block = jnp.hstack([past, eigenvectors[:, : params.current_width]])
         V = orthonormalize(block, params.active_columns)
     if params.local_steps:

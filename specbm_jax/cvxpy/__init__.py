@@ -7,6 +7,7 @@ if importlib.util.find_spec("cvxpy") is None:
         "specbm_jax.cvxpy needs CVXPY: pip install 'specbm-jax[cvxpy]'", name="cvxpy"
     )
 
+from specbm_jax.cvxpy.layers import layer
 from specbm_jax.cvxpy.solver import SpecBM
 
-__all__ = ["SpecBM"]
+__all__ = ["SpecBM", "layer"]

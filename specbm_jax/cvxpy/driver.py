@@ -8,16 +8,17 @@ import numpy as np
 from specbm_jax.bundle.defaults import WHOLE_SPACE_SIZE, default_tolerance
 from specbm_jax.cvxpy.conic import ConeProgram
 from specbm_jax.cvxpy.forms import choose_form
+from specbm_jax.cvxpy.splitting import with_short_cones
 from specbm_jax.cvxpy.translation import Translation
 from specbm_jax.solution import Solution
+from specbm_jax.solving.routes import plan_to_start_with
 from specbm_jax.solving.solve import solve
-from specbm_jax.status import Status
+from specbm_jax.status import RAYS, Status
 
 _ATTEMPTS = 3
 _LEAST_TOLERANCE = 1e-12
 # More digits cost a small model almost nothing, and its variables converge slower than its value.
 _SMALL_MODEL_AIM = 1e-8
-_RAYS = (Status.INFEASIBLE, Status.UNBOUNDED, Status.DUAL_INFEASIBLE)
 
 
 class Answer(NamedTuple):
@@ -43,7 +44,7 @@ def solve_program(
 ) -> Answer:
     """`report` gets lines of text, and `options` go to `solve`."""
     began = time.perf_counter()
-    translation = Translation(choose_form(program, form))
+    translation = _translated(program, form, options.get("max_rank"))
     problem, form = translation.problem, translation.form.name
     size = sum(map(abs, translation.blocks))
     report(f"{form} form: X is {size}×{size}, with {len(translation.rows)} constraints")
@@ -65,8 +66,8 @@ def solve_program(
         solution = start = solve(problem, tol=aim, warm_start=start, **limits(), **options)
         iterations += solution.iterations
         status = solution.status
-        values, weights = translation.recover(solution, is_ray=status in _RAYS)
-        error = np.inf if status in _RAYS else _error(translation, solution, values)
+        values, weights = translation.recover(solution, is_ray=status in RAYS)
+        error = np.inf if status in RAYS else _error(translation, solution, values)
         if error <= tol or status != Status.OPTIMAL or iterations == most:
             break
         reached = max(solution.gap, solution.infeasibility)
@@ -83,9 +84,18 @@ def solve_program(
         check = solve_program(costless, None, report, form=form, tol=tol, **limits(), **options)
         verdicts = {Status.OPTIMAL: Status.UNBOUNDED, Status.INFEASIBLE: Status.INFEASIBLE}
         status, z = verdicts.get(check.status, Status.DUAL_INFEASIBLE), check.z
-    elif form == "dual" and status in _RAYS:
+    elif form == "dual" and status in RAYS:
         status = Status.INFEASIBLE
     return Answer(status, x, z, error, iterations, form, solution, layout)
+
+
+def _translated(program: ConeProgram, form: str, max_rank: int | None) -> Translation:
+    """Whole blocks want short second-order cones. A bundle wants few, and a ball if there is one."""
+    if program.second_order_count:
+        short = Translation(choose_form(with_short_cones(program), form), with_ball=False)
+        if plan_to_start_with(short.problem, max_rank) is not None:
+            return short
+    return Translation(choose_form(program, form), with_ball=True)
 
 
 def _error(translation: Translation, solution: Solution, values: np.ndarray) -> float:

@@ -12,7 +12,6 @@ from specbm_jax.problem.cones import Equalities, Region
 from specbm_jax.problem.constraints import FunctionMap
 from specbm_jax.problem.problem import Problem
 from specbm_jax.problem.terms import Terms
-from specbm_jax.pytree import floats
 
 # (n, m)
 _SHAPES = ((12, 48), (20, 128), (WHOLE_SPACE_SIZE, 256))
@@ -24,7 +23,7 @@ def pad_if_small(problem: Problem, cost: Terms, constraints: Terms) -> Problem:
     An added row has a positive cost and no constraint, so it stays zero.
     """
     shape = next((s for s in _SHAPES if problem.n <= s[0] and problem.m <= s[1]), None)
-    if shape is None:
+    if shape is None or getattr(problem.cone, "ball", None) is not None:
         return problem
     n, m = shape
     scales, cone, weights = problem.scales, problem.cone, problem.trace_weights
@@ -35,13 +34,11 @@ def pad_if_small(problem: Problem, cost: Terms, constraints: Terms) -> Problem:
     wall = np.maximum(scales.slack, problem.cost_floor) * (np.arange(n) >= problem.n)
     if isinstance(cone, Equalities):
         cone = Region(cone.b, cone.b)
-    if cone.ball is None:
-        cone = cone.replace(ball=np.zeros(problem.m, bool), radius=floats(0))
     typical_row = np.sqrt(np.mean(scales.rows**2))
     return Problem(
         cost=_dense(cost, 1, n)[0] + np.diag(wall),
         constraints=FunctionMap(_dense(constraints, m, n), _apply, _adjoint),
-        cone=Region(padded(cone.lower), padded(cone.upper), padded(cone.ball), cone.radius),
+        cone=Region(padded(cone.lower), padded(cone.upper)),
         scales=scales.replace(rows=padded(scales.rows, typical_row), diagonal=None, coupling=None),
         trace_weights=None if weights is None else padded(weights),
         cost_floor=problem.cost_floor,

@@ -105,7 +105,7 @@ class SpecBM(ConicSolver):
             answer = solve_program(
                 program, previous, report, callback=_show if verbose else None, **options
             )
-        report(f"{answer.status} after {answer.iterations} steps. {answer.status.message}")
+        report(f"{answer.status} after {answer.iterations} steps, by {answer.solution.method}")
         cache[self.name()] = answer if answer.error < 1 else None
         return {
             "answer": answer,
@@ -118,7 +118,7 @@ class SpecBM(ConicSolver):
         if answer.status not in _STATUSES and not answer.error <= _INACCURATE:
             raise SolverError(
                 f"SpecBM ended with the status {answer.status} in the {answer.form} form, at a "
-                f"relative error of {answer.error:.1g}. {answer.status.message}"
+                f"relative error of {answer.error:.1g}. {answer.solution.message}"
             )
         status = _STATUSES.get(answer.status, settings.OPTIMAL_INACCURATE)
         statistics = {
@@ -129,6 +129,7 @@ class SpecBM(ConicSolver):
                 "form": answer.form,
                 "error": answer.error,
                 "rank": answer.solution.rank,
+                "method": answer.solution.method,
             },
         }
         constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]

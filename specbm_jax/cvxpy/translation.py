@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import csc_array, csr_array
 
 from specbm_jax.applications.general import sdp
+from specbm_jax.cvxpy.conic import ConeProgram
 from specbm_jax.cvxpy.elimination import substitute
 from specbm_jax.cvxpy.forms import Form
 from specbm_jax.cvxpy.padding import pad_if_small
@@ -37,7 +38,7 @@ class _Ball(NamedTuple):
 class Translation:
     """Slack variables become bounds, a constant norm bound the ball, and the rest entries of X."""
 
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: Form, with_ball: bool) -> None:
         self.form = form
         tableau, program = form.reduced, form.program
         by_column = csc_array(tableau)
@@ -50,11 +51,11 @@ class Translation:
         lower, upper = right.copy(), right.copy()
         lower[slacks.rows[slacks.values > 0]] = -np.inf
         upper[slacks.rows[slacks.values < 0]] = np.inf
-        self._ball = ball = self._find_ball(by_column, lower, upper)
+        self._ball = ball = self._find_ball(by_column, lower, upper) if with_ball else None
 
         in_use = np.diff(by_column.indptr) > 0
         in_use[slacks.columns] = False
-        blocks, self._lift = self._lay_out(in_use)
+        blocks, self._lift = lay_out(program, form.free, in_use, ball and ball.block)
         lift, count = self._lift, len(self._lift.index)
         to_terms = csr_array((lift.values, (lift.index, np.arange(count))), (len(in_use), count))
         terms = csr_array(tableau @ to_terms)
@@ -120,22 +121,26 @@ class Translation:
                 return _Ball(int(block), head, tail, float(radius))
         return None
 
-    def _lay_out(self, in_use: np.ndarray) -> tuple[list[int], Terms]:
-        """The sizes of X's blocks, and each variable as a sum of entries of X."""
-        sizes: list[int] = []
-        parts, top = [], 0
-        for number, block in enumerate(self.form.program.blocks):
-            if self._ball is None or number != self._ball.block:
-                index, rows, columns, values, _ = block.lift
-                parts.append(Terms(index + self._starts[number], rows + top, columns + top, values))
-                sizes.append(block.size)
-                top += block.size
-        # A free variable is the difference of two nonnegative ones.
-        plus, minus = (np.flatnonzero(in_use[:end]) for end in (self._starts[0], self.form.free))
-        signs = np.repeat([1.0, -1.0], [len(plus), len(minus)])
-        diagonal = top + np.arange(len(signs))
-        parts.append(Terms(np.concatenate([plus, minus]), diagonal, diagonal, signs))
-        return sizes + [-len(signs)] * bool(len(signs)), join(parts)
+
+def lay_out(
+    program: ConeProgram, free: int, in_use: np.ndarray, left_out: int | None = None
+) -> tuple[list[int], Terms]:
+    """The sizes of X's blocks, and each variable as a sum of entries of X."""
+    sizes: list[int] = []
+    parts, top, start = [], 0, free + program.nonneg
+    for number, block in enumerate(program.blocks):
+        if number != left_out:
+            index, rows, columns, values, _ = block.lift
+            parts.append(Terms(index + start, rows + top, columns + top, values))
+            sizes.append(block.size)
+            top += block.size
+        start += block.dimension
+    # A free variable is the difference of two nonnegative ones.
+    plus, minus = (np.flatnonzero(in_use[:end]) for end in (free + program.nonneg, free))
+    signs = np.repeat([1.0, -1.0], [len(plus), len(minus)])
+    diagonal = top + np.arange(len(signs))
+    parts.append(Terms(np.concatenate([plus, minus]), diagonal, diagonal, signs))
+    return sizes + [-len(signs)] * bool(len(signs)), join(parts)
 
 
 def _lone_entries(tableau: csc_array, columns: np.ndarray) -> _Entries:

@@ -4,6 +4,7 @@ The value's come from the envelope theorem, and the point's from the optimality 
 are separate rules, so a derivative of the value alone never reaches the linear solve.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,17 +12,37 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
+from specbm_jax.bundle.defaults import LEAST_TOLERANCE
+from specbm_jax.derivatives.dense import is_affordable, solve_densely
 from specbm_jax.derivatives.optimality import MOST_STEPS, Hessian, Point, conditions, lagrangian
+from specbm_jax.derivatives.spheres import solve_on_spheres
+from specbm_jax.linalg.lanes import lane_by_lane_on_cpu
 from specbm_jax.problem.problem import Problem
 from specbm_jax.pytree import Data, ratio
 from specbm_jax.solution import Solution
 from specbm_jax.status import Status
 
 KINKS = ("least_squares", "nan")
+# The error of X's derivative is some hundred times the gap.
+_TIGHTENING = 1e-2
 
 
-def aim_for(tol, problem):
-    return tol
+@jax.custom_jvp
+def aim_for(tol: Data, problem: Problem) -> jax.Array:
+    """The accuracy to iterate to: `tol`, or less if the problem is being differentiated."""
+    return jnp.asarray(tol)
+
+
+@aim_for.defjvp
+def _aim_for_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    tol, problem = primals
+    aim = _tightened(jax.lax.stop_gradient(tol), problem)
+    return aim, jnp.zeros_like(aim)
+
+
+def _tightened(tol: Data, problem: Problem) -> jax.Array:
+    floor = LEAST_TOLERANCE[problem.dtype.name] ** (0.75 if problem.dtype == jnp.float64 else 1)
+    return jnp.minimum(tol, jnp.maximum(_TIGHTENING * tol, floor))
 
 
 def with_derivatives(problem: Problem, solution: Solution, tol: Data, kinks: str) -> Solution:
@@ -31,17 +52,18 @@ def with_derivatives(problem: Problem, solution: Solution, tol: Data, kinks: str
     """
     optimal = solution.code == Status.OPTIMAL.code
     values = jnp.stack([solution.objective, solution.bound])
-    values, factor, dual = _attach(problem, values, solution.factor, solution.dual, optimal, tol)
+    point = solution.factor, solution.dual
+    values, factor, dual = _attach(problem, values, *point, optimal, tol, kinks)
     return solution.replace(objective=values[0], bound=values[1], factor=factor, dual=dual)
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="kinks")
 def _attach(
-    problem: Problem, values: Data, factor: Data, dual: Data, optimal: Data, tol: Data
+    problem: Problem, values: Data, factor: Data, dual: Data, optimal: Data, tol: Data, kinks: str
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     point = Point(factor, -dual / problem.unit)
-    fixed = jax.lax.stop_gradient((problem, tol))
-    point = _root(conditions(problem, point), point, optimal, *fixed)
+    fixed = jax.lax.stop_gradient((problem, _tightened(tol, problem)))
+    point = _root(kinks, conditions(problem, point), point, optimal, *fixed)
     return _envelope(problem, point, values, optimal), point.factor, -problem.unit * point.y
 
 
@@ -59,23 +81,43 @@ def _envelope_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     return _envelope(*primals), jnp.broadcast_to(-problem.unit * slope, values.shape)
 
 
-@jax.custom_jvp
-def _root(residual: Point, point: Point, optimal: Data, problem: Problem, tol: Data) -> Point:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _root(
+    kinks: str, residual: Point, point: Point, optimal: Data, problem: Problem, tol: Data
+) -> Point:
     """`point`, which moves so that `residual` stays zero."""
     return point
 
 
 @_root.defjvp
-def _root_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
+def _root_jvp(kinks: str, primals: Any, tangents: Any) -> tuple[Point, Point]:
     residual, point, optimal, problem, tol = primals
 
     def solve(right_side: Point) -> Point:
-        found = Hessian(problem, point, tol).solve(right_side, jnp.where(optimal, MOST_STEPS, 0))
+        found = _solve(problem, point, tol, right_side, jnp.where(optimal, MOST_STEPS, 0), kinks)
         return jax.tree.map(lambda x: jnp.where(optimal, x, jnp.nan), found)
 
     one = _one_without_derivative(jnp.sum(residual.factor) + jnp.sum(residual.y))
     change = jax.tree.map(lambda x: -one * x, _opaque_linear(solve, tangents[0], point))
-    return _root(*primals), Point(_keep_orthogonal(point.factor, change.factor), change.y)
+    return _root(kinks, *primals), Point(_keep_orthogonal(point.factor, change.factor), change.y)
+
+
+# Compiled, so that the two modes share one trace.
+@functools.partial(jax.jit, static_argnums=5)
+def _solve(
+    problem: Problem, point: Point, tol: Data, right_side: Point, most_steps: Data, kinks: str
+) -> Point:
+    def solve(problem: Problem, point: Point, tol: Data, right_side: Point, steps: Data) -> Point:
+        if kinks == "nan":
+            return Hessian(problem, point, tol).solve(right_side, steps)
+        if is_affordable(problem):
+            return solve_densely(problem, point, tol, right_side)
+        if problem.fixes_diagonal:
+            return solve_on_spheres(problem, point, tol, right_side, steps)
+        return Hessian(problem, point, tol).least_squares(right_side, steps)
+
+    arguments = jax.lax.stop_gradient((problem, point, tol))
+    return lane_by_lane_on_cpu(solve)(*arguments, right_side, most_steps)
 
 
 def _opaque_linear(function: Callable[[Any], Any], tangent: Any, point: Point) -> Any:

@@ -10,6 +10,7 @@ of R, where X is not unique; and changes of y, where y is not unique. A system w
 side has a solution only if there is no null vector of that kind, which is how they are found.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -54,7 +55,7 @@ def conditions(problem: Problem, point: Point) -> Point:
     return Point(-2 * problem.dual_operator(y)(point.factor), target - image)
 
 
-def _active_rows(problem: Problem, point: Point, margin: Data) -> tuple[jax.Array, jax.Array]:
+def active_rows(problem: Problem, point: Point, margin: Data) -> tuple[jax.Array, jax.Array]:
     """Which constraints bind, and whether each has either a clear multiplier or a clear slack."""
     cone, scales = problem.cone, problem.scales
     if isinstance(cone, Equalities):
@@ -72,6 +73,23 @@ def _active_rows(problem: Problem, point: Point, margin: Data) -> tuple[jax.Arra
     return force > room, jnp.all(jnp.maximum(force, room) > margin)
 
 
+def least_squares(
+    product: Callable[[jax.Array], jax.Array], right_side: jax.Array, tol: Data, most_steps: Data
+) -> jax.Array:
+    found = _minres(product, right_side, tol, most_steps)
+    # On a singular system, MINRES strays from the shortest solution only along its residual.
+    stray = ratio(inner(found.x, found.residual), inner(found.residual, found.residual))
+    return found.x - jnp.where(found.singular, stray, 0) * found.residual
+
+
+def _minres(
+    product: Callable[[jax.Array], jax.Array], right_side: jax.Array, tol: Data, most_steps: Data
+) -> LeastSquares:
+    eps = float(jnp.finfo(right_side.dtype).eps)
+    tolerance = jnp.maximum(jnp.minimum(tol / 10, 1e-6), 100 * eps)
+    return minres(product, right_side, tolerance, jnp.maximum(tol, 3 * eps**0.5), most_steps)
+
+
 class Hessian:
     """H on the solution's face, scaled so that its typical eigenvalue is about 1."""
 
@@ -80,7 +98,7 @@ class Hessian:
         operator = problem.dual_operator(point.y)
         self.slack = lambda block: operator(block) / -problem.scales.slack
         self.face = face = Face(problem, point.factor, self.slack, _MARGIN * tol)
-        self.active, self.rows_are_clear = _active_rows(problem, point, _MARGIN * tol)
+        self.active, self.rows_are_clear = active_rows(problem, point, _MARGIN * tol)
 
         self.factor_scale = (2 * problem.scales.slack) ** -0.5
         by_row = self.active / problem.scales.rows
@@ -102,6 +120,15 @@ class Hessian:
         return Point(
             jnp.where(sound & has_factor, factor, jnp.nan), jnp.where(sound & has_y, y, jnp.nan)
         )
+
+    def least_squares(self, right_side: Point, most_steps: Data) -> Point:
+        """The shortest change that comes nearest to the right side, which is always finite."""
+        scaled = self._pack(self.face.restrict(right_side.factor), right_side.y)
+        return Point(*self._unpack(least_squares(self._product, scaled, self.tol, most_steps)))
+
+    def has_derivative(self, most_steps: Data) -> jax.Array:
+        """Whether X is unique and moves smoothly."""
+        return self._is_strict(most_steps) & self._determined(most_steps)[0]
 
     def _is_strict(self, most_steps: Data) -> jax.Array:
         """Strict complementarity: Z is definite outside the range of X."""
@@ -135,19 +162,17 @@ class Hessian:
             return unique[0], unique[0]
 
         # A y that is not unique does no harm if its freedom is not felt along any change of R that
-        # the constraints leave free. So it is with repeated constraints, and in exact completion.
+        # the constraints leave free. So it is with redundant constraints, and in exact completion.
         free, null = found.x[0, : gradient.size], self._unpack(found.residual[1])[1]
         pinned = norm(free) <= small * sizes[0]
-        felt = norm(problem.constraints.adjoint(null) @ free.reshape(gradient.shape))
-        typical = norm(null * problem.scales.rows) * norm(free) / problem.n**0.5
+        free = free.reshape(gradient.shape)
+        felt = jnp.abs(inner(free, problem.constraints.adjoint(null) @ free))
+        typical = norm(null * problem.scales.rows) * inner(free, free) / problem.n
         harmless = found.singular[1] & (felt <= small * typical)
         return unique[0] & (unique[1] | pinned | harmless), unique.all()
 
     def _minres(self, right_side: jax.Array, most_steps: Data) -> LeastSquares:
-        eps = float(jnp.finfo(right_side.dtype).eps)
-        tolerance = jnp.maximum(jnp.minimum(self.tol / 10, 1e-6), 100 * eps)
-        least = jnp.maximum(self.tol, 3 * eps**0.5)
-        return minres(self._product, right_side, tolerance, least, most_steps)
+        return _minres(self._product, right_side, self.tol, most_steps)
 
     def _product(self, vector: jax.Array) -> jax.Array:
         problem, face = self.problem, self.face

@@ -35,6 +35,10 @@ class Band(Pytree):
         where = level, jnp.abs(level - other), row, column
         return blocks.at[where].add(values * (level >= other), mode="drop")
 
+    def no_factor(self, dtype: Any) -> Factor:
+        blank = jnp.zeros((*self.rows.shape, self.rows.shape[1]), dtype)
+        return Factor(blank, blank, jnp.array(False))
+
     def factor(self, blocks: jax.Array, shift: Data, padding: Data) -> Factor:
         """Of the matrix plus shift·I. It stops at the first block that shows it not definite."""
         levels, width = self.rows.shape
@@ -54,7 +58,7 @@ class Band(Pytree):
         def unfinished(carry: Carry) -> jax.Array:
             return (carry[0] < levels) & (carry[1][-1, -1] > 0)
 
-        blank = jnp.zeros((levels, width, width), blocks.dtype)
+        blank = self.no_factor(blocks.dtype).below
         _, lower, *factor = jax.lax.while_loop(unfinished, eliminate, (0, identity, blank, blank))
         return Factor(factor[0], factor[1], lower[-1, -1] > 0)
 

@@ -1,8 +1,8 @@
 """Local steps on orthonormal frames: Newton's method with Levenberg and Marquardt's damping.
 
 At R, let Λ be the blocks of multipliers and S = C − Λ. The gradient is S·R, and the Hessian is S on
-the tangent space. Conjugate gradients solve the damped system. Where the problem has a band, the
-Cholesky factor of the damped S preconditions them, which is what makes long chains quick.
+the tangent space. Conjugate gradients solve the damped system. Once they are slow, and if the
+problem has a band, a Cholesky factor of a shifted S preconditions them until they are slow again.
 """
 
 from collections.abc import Callable
@@ -11,9 +11,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from specbm_jax.linalg.band import Factor
 from specbm_jax.linalg.dense import inner, norm
 from specbm_jax.problem.problem import Problem
 from specbm_jax.pytree import Carry, Data, ratio, select
+
+_LARGEST_SHIFT = 1e3
 
 
 class Iterate(NamedTuple):
@@ -34,57 +37,92 @@ class Iterate(NamedTuple):
         )
 
 
+class Pace(NamedTuple):
+    """What one run of Newton steps tells the next. Shifts are relative to C."""
+
+    damping: jax.Array
+    shift: jax.Array  # that made the preconditioner definite; zero while none is needed
+
+
 def minimise_on_frames(
-    problem: Problem,
-    factor: jax.Array,
-    damping: jax.Array,
-    tolerance: Data,
-    budget: Data,
-    settings: Any,
-) -> tuple[Iterate, jax.Array, jax.Array]:
-    """The last iterate, its damping relative to C, and the products with the Hessian."""
+    problem: Problem, factor: jax.Array, pace: Pace, tolerance: Data, budget: Data, settings: Any
+) -> tuple[Iterate, Pace, jax.Array]:
+    """The last iterate, the pace, and the products with the Hessian or their equivalent."""
     frames, band, slack = problem.frames, problem.band, problem.scales.slack
-    eps = jnp.finfo(factor.dtype).eps
+    least = 1000 * jnp.finfo(factor.dtype).eps
 
-    def advance(carry: Carry) -> Carry:
-        now, damping, spent = carry
-        shift = damping * slack
+    def refactored(now: Iterate, pace: Pace) -> tuple[Factor, jax.Array]:
+        blocks = band.dense(
+            problem.cost, problem.constraints.adjoint(-frames.dual(now.multipliers))
+        )
 
-        def slack_product(block: jax.Array) -> jax.Array:
-            return problem.cost @ block - frames.times(now.multipliers, block)
+        def attempt(carry: Carry) -> Carry:
+            shift = settings.caution * carry[1]
+            return band.factor(blocks, shift * slack, slack), shift
 
-        precondition, usable = (lambda block: block), jnp.array(True)
-        if band is not None:
-            adjoint = problem.constraints.adjoint(-frames.dual(now.multipliers))
-            cholesky = band.factor(band.dense(problem.cost, adjoint), shift, slack)
-            usable = cholesky.definite
+        first = jnp.maximum(pace.damping, settings.relief**2 * pace.shift) / settings.caution
+        return jax.lax.while_loop(
+            lambda carry: ~carry[0].definite & (carry[1] < _LARGEST_SHIFT),
+            attempt,
+            (band.no_factor(factor.dtype), first),
+        )
 
-            def precondition(block: jax.Array) -> jax.Array:
-                return frames.tangent(now.factor, band.solve(cholesky, block))
+    def slack_product(at: Iterate, block: jax.Array) -> jax.Array:
+        return problem.cost @ block - frames.times(at.multipliers, block)
+
+    def newton_step(
+        now: Iterate, cholesky: Any, damping: Data, most: Data, preconditioned: Data
+    ) -> tuple[Iterate, tuple[jax.Array, jax.Array]]:
+        def precondition(block: jax.Array) -> jax.Array:
+            if band is None:
+                return block
+            return jax.lax.cond(
+                preconditioned & cholesky.definite,
+                lambda: frames.tangent(now.factor, band.solve(cholesky, block)),
+                lambda: block,
+            )
+
+        def product(block: jax.Array) -> jax.Array:
+            return frames.tangent(now.factor, slack_product(now, block)) + damping * slack * block
 
         change, predicted, products = _conjugate_gradients(
-            lambda block: frames.tangent(now.factor, slack_product(block)) + shift * block,
-            precondition,
-            -now.slope,
-            shift,
-            settings.forcing,
-            usable * settings.most_products,
+            product, precondition, -now.slope, damping * slack, settings.forcing, most
         )
-        new = Iterate.at(problem, now.factor + change)
+        return Iterate.at(problem, now.factor + change), (predicted, products)
+
+    def advance(carry: Carry) -> Carry:
+        now, pace, cholesky, stale, spent = carry
+        shift = pace.shift
+        if band is not None:
+            cholesky, shift = jax.lax.cond(
+                stale, lambda: refactored(now, pace), lambda: (cholesky, shift)
+            )
+        price = jnp.where(shift > 0, settings.products_a_solve, 1)
+        # A long step along a curved valley ends on its wall. A short second one comes back down.
+        dampings = jnp.stack([pace.damping, jnp.maximum(pace.damping, settings.second_damping)])
+        limits = jnp.stack([settings.most_products // price, settings.second_products])
+        new, (predictions, counts) = jax.lax.scan(
+            lambda at, each: newton_step(at, cholesky, *each),
+            now,
+            (dampings, limits, jnp.array([True, False])),
+        )
+        predicted, products = predictions[0], price * counts[0] + counts[1]
         # Written as a difference, the gain keeps its digits when it is far below the objective.
         moved = new.factor - now.factor
-        gain = -inner(moved, 2 * now.slope + slack_product(moved))
-        accepted = usable & (gain > 0.1 * predicted)
-        faithful = accepted & (gain > 0.5 * predicted)
-        damping *= jnp.where(faithful, settings.relief, jnp.where(accepted, 1, settings.caution))
-        spent += products + settings.products_a_factorisation
-        return select(accepted, new, now), jnp.clip(damping, 1000 * eps, 1e3), spent
+        gain = -inner(moved, 2 * now.slope + slack_product(now, moved))
+        accepted, faithful = gain > 0.1 * predicted, gain > 0.5 * predicted
+        turn = jnp.where(faithful, settings.relief, jnp.where(accepted, 1, settings.caution))
+        pace = Pace(jnp.clip(turn * pace.damping, least, _LARGEST_SHIFT), shift)
+        stale = products > settings.products_a_factorisation
+        return select(accepted, new, now), pace, cholesky, stale, spent + products + 2
 
-    return jax.lax.while_loop(
-        lambda carry: (carry[2] == 0) | (carry[0].gradient > tolerance) & (carry[2] < budget),
+    none = None if band is None else band.no_factor(factor.dtype)
+    end, pace, _, _, spent = jax.lax.while_loop(
+        lambda carry: (carry[-1] == 0) | (carry[0].gradient > tolerance) & (carry[-1] < budget),
         advance,
-        (Iterate.at(problem, factor), damping, jnp.int32(0)),
+        (Iterate.at(problem, factor), pace, none, pace.shift > 0, jnp.int32(0)),
     )
+    return end, pace, spent
 
 
 def _conjugate_gradients(

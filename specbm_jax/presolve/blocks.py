@@ -5,7 +5,7 @@ in a matrix product, and the other operations by how much slower they are than t
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,8 @@ import scipy.sparse
 from specbm_jax.errors import InputError
 from specbm_jax.files import memory_limit
 from specbm_jax.presolve.groups import GroupPlan, block_work, plan_group
-from specbm_jax.problem.extract import constraint_terms, cost_terms
-from specbm_jax.problem.layout import Group, Layout
+from specbm_jax.problem.extract import constraint_pattern, constraint_terms, cost_terms
+from specbm_jax.problem.layout import Layout
 from specbm_jax.problem.problem import Problem
 from specbm_jax.problem.terms import Terms
 from specbm_jax.pytree import floats
@@ -29,33 +29,27 @@ _COPIES_OF_FACTOR = 12
 # Each size of block costs a second of compiling, so blocks are padded to the next where it is cheap.
 _WORK_OF_PADDING = 4e6
 _ALIKE = 0.75
-_MOST_PROBED_ENTRIES = 2**22
+_MOST_PROBED_ENTRIES = 2**25
 
 
 class Plan(NamedTuple):
     problem: Problem
-    groups: list[GroupPlan] | None  # None for one dense block, probed through the constraint map
+    groups: list[GroupPlan]
+    probes: bool  # the terms cannot be listed, so the matrices come from products with the map
     work: float  # of a Newton step
-    numbers: float  # held at once
     width: int
-
-    @property
-    def affordable(self) -> bool:
-        room = _SHARE_OF_MEMORY * memory_limit() / self.problem.dtype.itemsize
-        return self.work <= MOST_WORK and self.numbers <= room
 
     def build(self) -> Problem:
         """The problem with its layout."""
         problem, n = self.problem, self.problem.n
-        if self.groups is None:
-            groups = [Group(np.arange(n, dtype=np.int32)[None], _probed(problem), None, None)]
-        else:
-            groups = [group.build(n, problem.m) for group in self.groups]
+        groups = [group.build(n, problem.m) for group in self.groups]
         rows = np.concatenate([group.rows.ravel() for group in groups])
         within = np.concatenate([np.indices(group.rows.shape)[1].ravel() for group in groups])
         places = np.argsort(rows, kind="stable")[:n].astype(np.int32)
         offsets = within[places].astype(np.int32)
         layout = Layout(tuple(groups), places, offsets, floats(self.work), problem.m)
+        if self.probes:
+            layout = _probed(layout, jax.lax.stop_gradient(problem.constraints))
         return problem.replace(layout=layout)
 
 
@@ -77,12 +71,11 @@ def plan_blocks(problem: Problem) -> Plan | None:
     if getattr(problem.cone, "ball", None) is not None or work > MOST_WORK:
         return None
     terms = constraint_terms(problem)
-    if terms is None:
-        if m * n**2 > _MOST_PROBED_ENTRIES:
-            return None
-        work += block_work(n) + m * n**2 * (4 * n + 2 * m)
-        return Plan(problem, None, work, numbers + 4 * m * n**2, n)
-    labels = _components(n, terms, cost_terms(problem))
+    if terms is None and m * n**2 > _MOST_PROBED_ENTRIES:
+        return None
+    pattern = constraint_pattern(problem) if terms is None else terms
+    cost = cost_terms(problem)
+    labels = np.zeros(n, int) if pattern is None or cost is None else _components(n, pattern, cost)
     sizes = np.bincount(labels)
     if block_work(sizes.max()) > MOST_WORK:
         return None
@@ -93,16 +86,15 @@ def plan_blocks(problem: Problem) -> Plan | None:
     ]
     work += sum(group.work for group in groups) + 200.0 * n * sizes.max()
     numbers += sum(group.numbers for group in groups) + _COPIES_OF_FACTOR * float(n) * sizes.max()
-    plan = Plan(problem, groups, work, numbers, int(sizes.max()))
-    return plan if plan.affordable else None
+    if work > MOST_WORK or numbers * problem.dtype.itemsize > _SHARE_OF_MEMORY * memory_limit():
+        return None
+    return Plan(problem, groups, terms is None, work, int(sizes.max()))
 
 
-def _components(size: int, terms: Terms, cost: Terms | None) -> np.ndarray:
+def _components(size: int, terms: Terms, cost: Terms) -> np.ndarray:
     """The block of each row."""
     from scipy.sparse.csgraph import connected_components
 
-    if cost is None:
-        return np.zeros(size, int)
     ends = [(part.rows, part.columns) for part in (terms, cost)]
     for _, piece in (*terms.pieces, *cost.pieces):
         support = np.flatnonzero(piece.vectors)
@@ -125,17 +117,14 @@ def _alike(sizes: np.ndarray) -> Iterator[np.ndarray]:
     yield np.flatnonzero(sizes <= top)
 
 
-def _probed(problem: Problem) -> jax.Array:
-    """(1, m, n, n): the matrices of a map whose terms cannot be listed."""
-    return _matrices(
-        jax.lax.stop_gradient(problem.constraints), floats(np.eye(problem.n)), problem.m
-    )
+@jax.jit
+def _probed(layout: Layout, constraints: Any) -> Layout:
+    zero = jnp.zeros_like(layout.work)
 
+    def matrices(index: jax.Array) -> list[jax.Array]:
+        unit = (jnp.arange(layout.m) == index).astype(zero.dtype)
+        return layout.blocks(constraints.adjoint(unit).__matmul__, zero)
 
-@jax.jit(static_argnums=2)
-def _matrices(constraints: jax.Array, identity: jax.Array, m: int) -> jax.Array:
-    def matrix(index: jax.Array) -> jax.Array:
-        unit = (jnp.arange(m) == index).astype(identity.dtype)
-        return constraints.adjoint(unit) @ identity  # type: ignore[attr-defined]
-
-    return jax.lax.map(matrix, jnp.arange(m))[None]
+    stacks = jax.lax.map(matrices, jnp.arange(layout.m))
+    pairs = zip(layout.groups, stacks, strict=True)
+    return layout.replace(groups=tuple(g.replace(matrices=A.swapaxes(0, 1)) for g, A in pairs))

@@ -6,7 +6,7 @@ import numpy as np
 
 from specbm_jax.linalg.csr import Csr
 from specbm_jax.problem.layout import Group, Sampled
-from specbm_jax.problem.terms import Terms
+from specbm_jax.problem.terms import Terms, join
 
 # In multiplications of a matrix product, as measured on a CPU.
 _CALLS_A_BLOCK = 1e6
@@ -72,24 +72,33 @@ class GroupPlan(NamedTuple):
 
 
 def plan_group(
-    terms: Terms, labels: np.ndarray, members: np.ndarray, m: int, dtype: Any
+    terms: Terms | None, labels: np.ndarray, members: np.ndarray, m: int, dtype: Any
 ) -> list[GroupPlan]:
-    """The blocks `members` as one group, or as two if a few of them are in most constraints."""
-    whole = _cheapest(terms, labels, members, m, dtype)
+    """The blocks `members` as one group, or as two if a few of them are in most constraints.
+
+    Without terms, every constraint is taken to be dense in every block.
+    """
+    if terms is None:
+        return [_storages(join([]), labels, members, m, dtype)[0]]
+
+    def cheapest(blocks: np.ndarray) -> GroupPlan:
+        return min(_storages(terms, labels, blocks, m, dtype), key=lambda plan: plan.work)
+
+    whole = cheapest(members)
     pairs = np.unique(whole.block * m + whole.terms.index)
     degrees = np.bincount(pairs // m, minlength=len(members))
     hubs = degrees > _HUBS * max(np.median(degrees), 1)
     if not hubs.any():
         return [whole]
-    apart = [_cheapest(terms, labels, members[part], m, dtype) for part in (~hubs, hubs)]
+    apart = [cheapest(members[part]) for part in (~hubs, hubs)]
     return (
         apart if sum(plan.work for plan in apart) + _COMPILING_SAMPLES < whole.work / 2 else [whole]
     )
 
 
-def _cheapest(
+def _storages(
     terms: Terms, labels: np.ndarray, members: np.ndarray, m: int, dtype: Any
-) -> GroupPlan:
+) -> list[GroupPlan]:
     count, n = len(members), len(labels)
     number = np.full(labels.max() + 1, -1)
     number[members] = np.arange(count)
@@ -136,7 +145,7 @@ def _cheapest(
         dense = np.union1d(pairs[~short], of_pieces)
         entries_read = most(entries[shortest <= longest] // size**2)
         plans.append(plan(dense, most(dense // m), entries_read, most(pairs // m, lengths * short)))
-    return min(plans, key=lambda plan: plan.work)
+    return plans
 
 
 def _rank_within(groups: np.ndarray) -> np.ndarray:

@@ -117,7 +117,7 @@ def guess_rank(size: int, constraints: int, largest_block: int, fixes_diagonal: 
         # On large random graphs the rank grows like the cube root.
         guess = max(guess, min(8 * int(constraints ** (1 / 3) / 6), _LARGEST_GUESS))
     else:
-        guess = max(guess, 2**15 // size)
+        guess = max(guess, min(2**15 // size, _LARGEST_GUESS // 2))
     rank = min(guess, enough)
     return min(rank + -rank % 4, size)
 

@@ -7,7 +7,14 @@ import numpy as np
 
 from specbm_jax.linalg.csr import Csr
 from specbm_jax.linalg.matrices import Diagonal, Implicit, LowRank, Sum
-from specbm_jax.problem.constraints import DiagonalMap, EntryMap, LowRankMap, SparseMap, SumMap
+from specbm_jax.problem.constraints import (
+    DiagonalMap,
+    EntryMap,
+    FunctionMap,
+    LowRankMap,
+    SparseMap,
+    SumMap,
+)
 from specbm_jax.problem.problem import Problem
 from specbm_jax.problem.terms import Terms, join
 from specbm_jax.pytree import is_traced
@@ -15,15 +22,18 @@ from specbm_jax.pytree import is_traced
 
 def constraint_terms(problem: Problem) -> Terms | None:
     """The nonzero terms on or above the diagonal. None for traced values or a user's operator."""
-    if is_traced(problem.constraints):
-        return None
+    return None if is_traced(problem.constraints) else constraint_pattern(problem)
+
+
+def constraint_pattern(problem: Problem) -> Terms | None:
+    """The same, where a traced value counts as 1. None if not even the pattern is known."""
     node = problem.constraints
     parts = [_map_terms(part) for part in (node.terms if isinstance(node, SumMap) else [node])]
     return _cleaned(parts)
 
 
 def cost_terms(problem: Problem) -> Terms | None:
-    """The same of C, where a traced value counts as 1. None if not even its pattern is known."""
+    """The same of C."""
     node = problem.cost
     parts = node.terms if isinstance(node, Sum) else [node]
     return _cleaned([_matrix_terms(part) for part in parts])
@@ -39,7 +49,10 @@ def _cleaned(parts: list[Terms | None]) -> Terms | None:
 
 
 def _map_terms(node: Any) -> Terms | None:
-    node = jax.tree.map(np.asarray, node) if not hasattr(node, "forward") else node
+    leaves = jax.tree.leaves(node)
+    if isinstance(node, FunctionMap) or is_traced([x for x in leaves if x.dtype.kind == "i"]):
+        return None
+    node = jax.tree.map(_known, node)
     match node:
         case DiagonalMap():
             index = np.arange(len(node.coefficients)) if node.groups is None else node.groups
@@ -58,26 +71,27 @@ def _map_terms(node: Any) -> Terms | None:
 
 
 def _matrix_terms(node: Any) -> Terms | None:
-    def known(values: Any) -> np.ndarray:
-        return np.ones(values.shape) if is_traced(values) else np.asarray(values)
-
     match node:
         case Diagonal():
             rows = columns = np.arange(len(node.entries))
-            values = known(node.entries)
+            values = _known(node.entries)
         case Csr() if not is_traced(node.columns, node.pointers):
             rows = np.repeat(np.arange(len(node.pointers) - 1), np.diff(node.pointers))
             columns = np.asarray(node.columns)[: len(rows)]
-            values = 2 * known(node.values)[: len(rows)] * (rows < columns)
+            values = 2 * _known(node.values)[: len(rows)] * (rows < columns)
         case LowRank():
-            piece = jax.tree.map(known, node)
+            piece = jax.tree.map(_known, node)
             return join([])._replace(pieces=_by_column(np.zeros(len(piece.weights), int), piece))
         case Csr() | Implicit():
             return None
         case _:
             rows, columns = np.triu_indices(len(node))
-            values = known(node)[rows, columns] * (2 - (rows == columns))
+            values = _known(node)[rows, columns] * (2 - (rows == columns))
     return Terms(np.zeros(len(rows), np.int32), rows, columns, values)
+
+
+def _known(values: Any) -> np.ndarray:
+    return np.ones(values.shape) if is_traced(values) else np.asarray(values)
 
 
 def _by_column(owners: np.ndarray, piece: LowRank) -> tuple[tuple[int, LowRank], ...]:

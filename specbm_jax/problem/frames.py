@@ -11,6 +11,7 @@ class Frames(Pytree):
     owners: Data  # (count, d, d) the constraint that reads each entry of the blocks
     places: Data  # (m,) the entry that each constraint reads, among all of those
     coefficients: Data  # (m,)
+    guess: Data  # (n, d) frames to start from, or None
 
     @property
     def size(self) -> int:

@@ -61,6 +61,12 @@ class Group(Pytree):
         (stack,) = jax.linear_transpose(lambda X: self.apply(X, len(y)), shape)(y)
         return stacks.symmetric(stack)
 
+    def all_matrices(self, m: int) -> jax.Array:
+        """(count, m, size, size)."""
+        if self.owners is None:
+            return self.matrices
+        return jax.vmap(self.adjoint, out_axes=1)(jnp.eye(m, dtype=self.matrices.dtype))
+
     def congruent(self, G: jax.Array, matrices: Data = None) -> jax.Array:
         """GᵀAG for each of the dense constraints, as two long matrix products."""
         half = jnp.einsum("ckij,cjb->ckib", self.matrices if matrices is None else matrices, G)

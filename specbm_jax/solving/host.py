@@ -28,6 +28,7 @@ from specbm_jax.iterate.run import (
 from specbm_jax.local.spheres import STEPS_BETWEEN_TESTS
 from specbm_jax.runtime.clock import Abandoned, Clock
 from specbm_jax.runtime.programs import Programs
+from specbm_jax.runtime.threads import lapack_threads
 from specbm_jax.solution import History, Solution
 from specbm_jax.solving.routes import WORK_OF_COMPILING, step_work
 from specbm_jax.status import Status
@@ -70,7 +71,8 @@ class HostDriver:
         """The certified solution, and the parameters that it ended with."""
         self.params = params
         try:
-            solution = self._iterate_and_certify(start)
+            with lapack_threads(params):
+                solution = self._iterate_and_certify(start)
         except Abandoned as stop:
             best = None if self.run is None else (self.run.state, self.run.record.best)
             solution = unproved(stop.reason, jax.device_get(best), start, self.params)

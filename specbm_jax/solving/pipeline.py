@@ -49,7 +49,7 @@ class Pipeline:
         if options.given is not None or options.mesh is not None:
             return self._pass(self._reduction(), options.warm_start)
         fallback = functools.cache(lambda: routes.whole_plan(problem, options.max_rank))
-        plan = routes.plan_to_start_with(problem, options.max_rank, traced=False)
+        plan = routes.plan_to_start_with(problem, options.max_rank)
         if holds_whole_blocks(options.checkpoint):
             plan = fallback()
         if plan is not None:

@@ -13,10 +13,11 @@ from specbm_jax.problem.constraints import EntryMap
 from specbm_jax.problem.problem import Problem
 from specbm_jax.solution import History
 
-# A Newton step of a tenth of a second on two cores. A bundle needs longer than thirty to compile.
+# A Newton step of a tenth of a second on two cores. A bundle needs longer than twenty to compile.
 _CHEAP_WORK = 6e9
-# Inside a transformation there is no second try, and a batch multiplies the time.
-_CHEAP_TRACED_WORK = 2e8
+# In blocks up to this size a low rank saves little, so a dearer step still comes first.
+_NARROW_BLOCK = 300
+_CHEAP_WORK_IF_NARROW = 4e10
 _USUAL_NEWTON_STEPS = 20
 WORK_OF_COMPILING = 1e11
 # A multiplication in a sparse product takes this many of a dense one.
@@ -34,16 +35,15 @@ def whole_plan(problem: Problem, max_rank: int | None) -> Plan | None:
     return plan if plan is not None and plan.width <= (max_rank or plan.width) else None
 
 
-def plan_to_start_with(problem: Problem, max_rank: int | None, traced: bool) -> Plan | None:
+def plan_to_start_with(problem: Problem, max_rank: int | None) -> Plan | None:
     """Whole blocks come first where they are cheap, and the bundle has no structure to use."""
-    is_small = problem.n <= WHOLE_SPACE_SIZE
-    if not is_small and (problem.fixes_diagonal or isinstance(problem.constraints, EntryMap)):
+    is_special = problem.fixes_diagonal or isinstance(problem.constraints, EntryMap)
+    if (is_special and problem.n > WHOLE_SPACE_SIZE) or problem.m**3 / 3 > _CHEAP_WORK_IF_NARROW:
         return None
-    cheap = _CHEAP_TRACED_WORK if traced and not is_small else _CHEAP_WORK
-    if problem.m**3 / 3 > cheap:
+    if (plan := whole_plan(problem, max_rank)) is None:
         return None
-    plan = whole_plan(problem, max_rank)
-    return plan if plan is not None and plan.work <= cheap else None
+    cheap = _CHEAP_WORK_IF_NARROW if plan.width <= _NARROW_BLOCK else _CHEAP_WORK
+    return plan if plan.work <= cheap else None
 
 
 def has_had_its_turn(work: float, plan: Plan | None) -> bool:

@@ -116,7 +116,7 @@ def solve(
 def _traced_params(problem: Problem, options: Options) -> Params:
     """Only the parts of presolve that keep the problem's rows and constraints."""
     if options.given is None:
-        plan = plan_to_start_with(problem, options.max_rank, traced=True)
+        plan = plan_to_start_with(problem, options.max_rank)
         problem = with_frames(problem) if plan is None else plan.build()
     rank = options.max_rank or max(default_rank(problem), _LEAST_TRACED_RANK)
     return options.params_for(problem, rank)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from specbm_jax.bundle.pieces.enrichments import Improved, LocalSteps
 from specbm_jax.bundle.pieces.protocols import Basis
 from specbm_jax.bundle.state import State
-from specbm_jax.local.newton import minimise_on_frames
+from specbm_jax.local.newton import Pace, minimise_on_frames
 from specbm_jax.local.spheres import Descent, Spheres
 from specbm_jax.pytree import Data, ratio
 
@@ -63,21 +63,23 @@ class HeavyBall(FeasibleSteps):
 class BlockNewton(FeasibleSteps):
     """Where the constraints fix blocks on X's diagonal at I, as in rotation averaging."""
 
-    first_damping: Data = 0.3  # relative to C; a random start is far from convex
+    first_damping: Data = 1.0  # relative to C; a random start is far from convex
     relief: Data = 0.2  # of the damping, after a step that did as predicted
     caution: Data = 4.0  # after one that failed
     forcing: Data = 0.2  # CG ends when an iteration gains less than this share of the mean
-    most_products: Data = 300  # in one solve
-    products_a_factorisation: Data = 5  # what a Newton step costs beside its products
-    work: Data = 2e9  # a factorisation makes the products dearer
+    most_products: Data = 400  # in one Newton step
+    second_damping: Data = 0.01  # of the short step after each long one, which mends only locally
+    second_products: Data = 20
+    products_a_solve: Data = 10  # what a preconditioned iteration costs
+    products_a_factorisation: Data = 120  # a Newton step that took more is worth a new one
+    fewest_iterations: Data = 1000  # a step should outlast several factorisations
 
-    def init(self, params: "Params") -> jax.Array:
-        """The damping, which goes on from step to step."""
-        return jnp.asarray(self.first_damping)
+    def init(self, params: "Params") -> Pace:
+        return Pace(jnp.asarray(self.first_damping), jnp.zeros_like(self.first_damping))
 
     def step(self, memory: Any, state: State, params: "Params") -> tuple[Basis, Any]:
         problem, frames = params.problem, params.problem.frames
-        end, damping, products = minimise_on_frames(
+        end, pace, products = minimise_on_frames(
             problem,
             self._nudged(state, params),
             memory,
@@ -90,4 +92,4 @@ class BlockNewton(FeasibleSteps):
         E = jnp.clip(E, -0.5 / frames.size, 0.5 / frames.size)
         once = frames.times(E, end.factor)
         factor = end.factor + once / 2 - frames.times(E, once) / 8
-        return self._basis(Improved(factor, end.gradient, products), state, params), damping
+        return self._basis(Improved(factor, end.gradient, products), state, params), pace
