@@ -10,14 +10,14 @@ import numpy as np
 from specbm_jax.files import StrPath
 from specbm_jax.formats.assembly import build_entries
 from specbm_jax.formats.data import Entries, Pairs
-from specbm_jax.formats.ids import factorise, locate, resolve
 from specbm_jax.formats.matrix_market import find_banner, read_matrix_market
 from specbm_jax.formats.numpy_files import entries_from_numpy, is_numpy
 from specbm_jax.formats.options import Options
 from specbm_jax.formats.origin import counted
-from specbm_jax.formats.records import read_records
-from specbm_jax.formats.sniffing import sniff
 from specbm_jax.formats.source import Line, Text, decode, read_bytes
+from specbm_jax.formats.tables.ids import factorise, locate, resolve
+from specbm_jax.formats.tables.records import read_records
+from specbm_jax.formats.tables.sniffing import sniff
 
 
 def read_entries(source: StrPath, **options: Any) -> Entries:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from specbm_jax.formats.fields import Layout, read_columns, without_comments
-from specbm_jax.formats.numbers import Numbers, parse_counts
 from specbm_jax.formats.origin import show
 from specbm_jax.formats.source import Line, Text
+from specbm_jax.formats.tables.fields import Layout, read_columns, without_comments
+from specbm_jax.formats.tables.numbers import Numbers, parse_counts
 
 _BANNER = re.compile(r"\s*%+\s*MatrixMarket\b", re.IGNORECASE)
 _SUPPORTED = re.compile(

@@ -8,10 +8,10 @@ from scipy import sparse
 
 from specbm_jax.formats.assembly import build_entries, build_graph
 from specbm_jax.formats.data import Entries, Graph
-from specbm_jax.formats.ids import as_names, factorise
 from specbm_jax.formats.options import Options
 from specbm_jax.formats.origin import Origin, show
-from specbm_jax.formats.roles import choose_columns, names_ids
+from specbm_jax.formats.tables.ids import as_names, factorise
+from specbm_jax.formats.tables.roles import choose_columns, names_ids
 
 _ROUNDING = 8  # units in the last place by which a computed matrix may miss symmetry
 

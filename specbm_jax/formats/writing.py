@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from pyarrow import csv as arrow_csv
 
 from specbm_jax.files import StrPath, atomic_write
-from specbm_jax.formats import arrow
 from specbm_jax.formats.data import SdpData
-from specbm_jax.formats.ids import FORMULA
+from specbm_jax.formats.tables import arrow
+from specbm_jax.formats.tables.ids import FORMULA
 
 _ROWS_AT_ONCE = 1 << 16
 _NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")

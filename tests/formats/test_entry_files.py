@@ -14,7 +14,8 @@ import scipy.io
 from scipy import sparse
 
 from specbm_jax.errors import InputError
-from specbm_jax.formats import fields, read_entries, read_pairs, write_csv
+from specbm_jax.formats import read_entries, read_pairs, write_csv
+from specbm_jax.formats.tables import fields
 
 CLEAN = "user,item,rating\n1,10,4.5\n1,30,0\n7,10,-2\n"
 EXPECTED = {(1, 10): 4.5, (1, 30): 0, (7, 10): -2}

@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from specbm_jax.formats import arrow
 from specbm_jax.formats.origin import Lines, Origin, show
+from specbm_jax.formats.tables import arrow
 
 MISSING = re.compile(r"(?i)[-+]?(nan|inf|infinity)|na|n/a|#n/a|<na>|null|none|\?|-")
 COUNT = re.compile(r"\+?[0-9]{1,30}(\.0*)?|[0-9](\.[0-9]{1,30})?[eE]\+?[0-9]{1,2}")

@@ -9,17 +9,17 @@ import numpy as np
 from specbm_jax.files import StrPath
 from specbm_jax.formats.assembly import build_graph, pair_keys
 from specbm_jax.formats.data import Graph
-from specbm_jax.formats.fields import Layout, read_columns
-from specbm_jax.formats.ids import resolve
 from specbm_jax.formats.matrix_market import find_banner, read_matrix_market
-from specbm_jax.formats.numbers import Numbers, parse_counts
 from specbm_jax.formats.numpy_files import graph_from_numpy, is_numpy
 from specbm_jax.formats.options import Options
 from specbm_jax.formats.origin import Origin, show
-from specbm_jax.formats.records import read_records
-from specbm_jax.formats.roles import names_ids
-from specbm_jax.formats.sniffing import Table, sniff
 from specbm_jax.formats.source import Line, Text, decode, read_bytes
+from specbm_jax.formats.tables.fields import Layout, read_columns
+from specbm_jax.formats.tables.ids import resolve
+from specbm_jax.formats.tables.numbers import Numbers, parse_counts
+from specbm_jax.formats.tables.records import read_records
+from specbm_jax.formats.tables.roles import names_ids
+from specbm_jax.formats.tables.sniffing import Table, sniff
 
 _DIMACS_PROBLEM = re.compile(r"\s*p\s+[A-Za-z_-]+\s+(\S+)\s+(\S+)\s*")
 _DIMACS_IGNORED = re.compile(rb"(?m)^[ \t]*(?:[cn](?!\S)|[#%]).*")

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from specbm_jax.formats.fields import Column, read_columns, split_line
-from specbm_jax.formats.ids import Ids
-from specbm_jax.formats.numbers import MISSING, Numbers, is_number, parse_counts
 from specbm_jax.formats.options import Options
 from specbm_jax.formats.origin import show
-from specbm_jax.formats.roles import choose_columns, has_role
-from specbm_jax.formats.sniffing import Table
 from specbm_jax.formats.source import Text
+from specbm_jax.formats.tables.fields import Column, read_columns, split_line
+from specbm_jax.formats.tables.ids import Ids
+from specbm_jax.formats.tables.numbers import MISSING, Numbers, is_number, parse_counts
+from specbm_jax.formats.tables.roles import choose_columns, has_role
+from specbm_jax.formats.tables.sniffing import Table
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from specbm_jax.formats import arrow
 from specbm_jax.formats.origin import Lines, Origin, counted, show
 from specbm_jax.formats.source import Line, Text
+from specbm_jax.formats.tables import arrow
 
 CHUNK_BYTES = 1 << 21
 _MOST_THREADS = 4

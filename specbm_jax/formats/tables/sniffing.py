@@ -6,12 +6,12 @@ from collections import Counter
 from collections.abc import Callable, Container
 from dataclasses import dataclass, replace
 
-from specbm_jax.formats.fields import Layout, split_line
-from specbm_jax.formats.numbers import MISSING, is_number
 from specbm_jax.formats.options import Options
 from specbm_jax.formats.origin import show
-from specbm_jax.formats.roles import names_ids
 from specbm_jax.formats.source import Line, Text
+from specbm_jax.formats.tables.fields import Layout, split_line
+from specbm_jax.formats.tables.numbers import MISSING, is_number
+from specbm_jax.formats.tables.roles import names_ids
 
 MAX_COLUMNS = 10_000
 _SAMPLE_LINES = 300

@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from specbm_jax.files import require_memory
-from specbm_jax.formats import arrow
-from specbm_jax.formats.numbers import MISSING, is_number
 from specbm_jax.formats.origin import MAX_SIZE, Lines, Origin, show
 from specbm_jax.formats.source import Text
+from specbm_jax.formats.tables import arrow
+from specbm_jax.formats.tables.numbers import MISSING, is_number
 
 MAX_ID_LENGTH = 1000
 FORMULA = re.compile(r"'*\s*[-=+@]|'*[\t\r]")  # text that a spreadsheet would evaluate

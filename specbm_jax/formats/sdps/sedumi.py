@@ -15,8 +15,8 @@ from scipy import sparse
 from specbm_jax.files import require_memory
 from specbm_jax.formats.assembly import build_sdp
 from specbm_jax.formats.data import SdpData
-from specbm_jax.formats.matlab import load_variables
 from specbm_jax.formats.origin import Origin
+from specbm_jax.formats.sdps.matlab import load_variables
 
 _CONES = "flqrs"  # in the order in which they take the entries of x
 _SMALLEST = {"q": 1, "r": 2, "s": 1}

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from specbm_jax.files import StrPath
-from specbm_jax.formats import arrow
 from specbm_jax.formats.assembly import build_sdp, merge_repeats, pair_keys
 from specbm_jax.formats.data import SdpData
-from specbm_jax.formats.fields import Layout, read_columns, without_comments
-from specbm_jax.formats.matlab import is_matlab
-from specbm_jax.formats.numbers import MISSING, Numbers, is_number, parse_counts
 from specbm_jax.formats.options import Options
 from specbm_jax.formats.origin import Origin, show
-from specbm_jax.formats.sedumi import read_sedumi
+from specbm_jax.formats.sdps.matlab import is_matlab
+from specbm_jax.formats.sdps.sedumi import read_sedumi
 from specbm_jax.formats.source import Line, Text, decode, read_bytes
+from specbm_jax.formats.tables import arrow
+from specbm_jax.formats.tables.fields import Layout, read_columns, without_comments
+from specbm_jax.formats.tables.numbers import MISSING, Numbers, is_number, parse_counts
 
 _PUNCTUATION = bytes.maketrans(b"{}(),;=", b" " * 7)
 _TITLE_LINES = 5

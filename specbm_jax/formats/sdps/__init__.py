@@ -1,0 +1,1 @@
+"""SDP files. `choice` picks the reader, and `cones` turns other cones into PSD blocks."""

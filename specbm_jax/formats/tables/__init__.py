@@ -1,0 +1,1 @@
+"""Text in rows and columns: its layout, the roles of its columns, and its ids and numbers."""
