@@ -2,7 +2,9 @@
 
 import contextlib
 import glob
+import io
 import os
+import re
 import secrets
 import stat
 import zlib
@@ -23,13 +25,18 @@ def atomic_write(path: StrPath) -> Iterator[BinaryIO]:
     cannot be replaced, so it is written to directly.
     """
     try:
+        if _names_descriptor(path):  # the file behind it may be a log, which nobody named
+            yield (content := io.BytesIO())
+            with open(path, "ab") as appended:
+                appended.write(content.getbuffer())
+            return
         if _is_stream(path):
-            with open(path, "wb") as file:
-                yield file
+            with open(path, "wb") as stream:
+                yield stream
             return
         target = Path(os.path.realpath(path))
-        with _draft_beside(target) as draft:
-            with open(draft, "xb") as file:
+        with _draft_beside(target) as (draft, file):
+            with file:
                 with contextlib.suppress(OSError):
                     draft.chmod(stat.S_IMODE(target.stat().st_mode))
                 yield file
@@ -49,9 +56,9 @@ def check_writable(path: StrPath) -> None:
     try:
         if target.exists() and not os.access(path, os.W_OK):
             raise _cannot_write(path, "the file is read-only")
-        if not _is_stream(path):
-            with _draft_beside(target) as draft:
-                draft.touch(exist_ok=False)
+        if not (_is_stream(path) or _names_descriptor(path)):
+            with _draft_beside(target) as (_, file):
+                file.close()
     except FileNotFoundError:
         raise _cannot_write(path, f"the folder {target.parent} does not exist") from None
     except OSError as error:
@@ -62,8 +69,19 @@ def remove_drafts(path: StrPath) -> None:
     """Remove what killed processes have left of their writes to `path`."""
     target = Path(os.path.realpath(path))
     with contextlib.suppress(OSError):
-        for draft in target.parent.glob(f"{glob.escape(_draft_prefix(target))}*.tmp"):
-            draft.unlink()
+        for draft in target.parent.glob(
+            f"{glob.escape(_draft_prefix(target))}{'[0-9a-f]' * 8}.tmp"
+        ):
+            if stat.S_ISREG(draft.lstat().st_mode):
+                draft.unlink()
+
+
+def same_file(first: StrPath, second: StrPath) -> bool:
+    """Also through links, and where the file system ignores letter case."""
+    with contextlib.suppress(OSError):
+        if os.path.samefile(first, second):
+            return True
+    return os.path.realpath(first) == os.path.realpath(second)
 
 
 def memory_limit() -> float:
@@ -88,16 +106,21 @@ def _is_stream(path: StrPath) -> bool:
     return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
 
 
+def _names_descriptor(path: StrPath) -> bool:
+    return bool(re.fullmatch(r"/dev/std(out|err)|/(dev|proc/self)/fd/\d+", os.path.abspath(path)))
+
+
 def _draft_prefix(target: Path) -> str:
     # The name is cut so that a target whose own name is near the limit still works.
     return f".{target.name[:40]}.{zlib.crc32(os.fsencode(target.name)):08x}."
 
 
 @contextlib.contextmanager
-def _draft_beside(target: Path) -> Iterator[Path]:
+def _draft_beside(target: Path) -> Iterator[tuple[Path, BinaryIO]]:
     draft = target.with_name(f"{_draft_prefix(target)}{secrets.token_hex(4)}.tmp")
+    file = open(draft, "xb")  # noqa: SIM115 (if the name is taken, that file is not ours to remove)
     try:
-        yield draft
+        yield draft, file
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()

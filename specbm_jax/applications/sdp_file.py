@@ -1,4 +1,4 @@
-"""The problem that an SDPA or SeDuMi file describes."""
+"""The problem that an SDP file describes."""
 
 from typing import TYPE_CHECKING
 

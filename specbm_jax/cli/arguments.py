@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 from specbm_jax.cli.reader_flags import add_reader_flags
 from specbm_jax.errors import InputError
-from specbm_jax.files import check_writable
+from specbm_jax.files import check_writable, same_file
 
 _MOST_DEVICES = 1024
 _LARGEST_INTEGER = 2**31 - 1
@@ -47,7 +47,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     for name, kind, metavar, text in (
         ("maxcut", "graph", "GRAPH", "bound the maximum cut of a graph, and find a good cut"),
         ("complete", "entries", "ENTRIES", "complete a matrix by the least nuclear norm"),
-        ("solve", "sdp", "FILE", "solve an SDP from an SDPA sparse or SeDuMi file"),
+        ("solve", "sdp", "FILE", "solve an SDP from an SDPA, CBF, SeDuMi or SDPT3 file"),
     ):
         solver = command(name, text)
         solver.add_argument("input", metavar=metavar, help="a file, or - for standard input")
@@ -71,6 +71,13 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     return args
 
 
+def out_format(args: argparse.Namespace) -> str:
+    """The suffix of the format that --out is written in."""
+    suffix = os.path.splitext(args.out or "")[1].lower()
+    known = (".csv", ".mat", ".sol") if args.command == "solve" else (".csv", ".mat")
+    return suffix if suffix in known else ".npz"
+
+
 def _add_solver_flags(parser: argparse.ArgumentParser) -> None:
     count, index = _integer(1, _LARGEST_INTEGER), _integer(0, _LARGEST_INTEGER)
     seconds = _checked(float, lambda x: 0 < x < math.inf, "a positive number of seconds")
@@ -85,7 +92,7 @@ def _add_solver_flags(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=index, default=0, metavar="N", help="for starts and rounding (0)")
 
     add = parser.add_argument_group("results").add_argument
-    add("--out", metavar="FILE.npz", help="save the solution")
+    add("--out", metavar="FILE", help="save the solution: .npz, .csv, .mat, or .sol for solve")
     add("--json", action="store_true", help="print one JSON object in place of the summary")
     add("--checkpoint", metavar="PATH", help="save progress here, and resume from it")
     add("--checkpoint-every", type=interval, metavar="SECONDS", help="time between saves (60)")
@@ -136,7 +143,10 @@ def _given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
 
 
 def _check_companions(args: argparse.Namespace) -> None:
-    for names in (("predict", "predictions"), ("coordinator", "processes", "process-id")):
+    groups = [("predict", "predictions"), ("coordinator", "processes", "process-id")]
+    if out_format(args) == ".csv" and getattr(args, "predictions", None) is None:
+        del groups[0]  # the predictions go to --out
+    for names in groups:
         given = _given(args, *names)
         if given and (missing := [name for name in names if f"--{name}" not in given]):
             raise InputError(f"{next(iter(given))} needs --{missing[0]}")
@@ -170,7 +180,7 @@ def _check_outputs(args: argparse.Namespace) -> None:
     if list(inputs.values()).count("-") > 1:
         raise InputError("standard input can be read only once")
     for (flag, path), (other, other_path) in combinations((outputs | inputs).items(), 2):
-        if flag in outputs and os.path.realpath(path) == os.path.realpath(other_path):
+        if flag in outputs and same_file(path, other_path):
             other = "the input" if other == "--input" else other
             raise InputError(f"{flag} and {other} name the same file, {path}")
     if not args.process_id:

@@ -32,6 +32,7 @@ def _run_solver(args: argparse.Namespace) -> int:
     with runtime.running_jax(args) as devices, report.showing_progress() as callback:
         loaded = time.perf_counter()
         task = make_task(args, *inputs)
+        summaries = dict(zip(("input", "pairs"), (data.summary for data in inputs), strict=False))
         del inputs
         options = {name: getattr(args, name) for name in _SOLVER_FLAGS} | {"devices": devices}
         if args.time_limit is not None:
@@ -43,7 +44,8 @@ def _run_solver(args: argparse.Namespace) -> int:
     if not args.process_id:
         seconds = {"read": reading, "compile": compiling, "solve": solving}
         result = report.result_of(solution, seconds, task.measures(solution))
-        text = report.as_json(result) if args.json else report.as_summary(result, solution.message)
+        text = report.as_summary(result, solution.message)
+        text = report.as_json(result | summaries) if args.json else text
         # Neither a late signal nor a full disk should cost the result.
         with Clock(began).catching_signals():
             try:

@@ -3,6 +3,11 @@
 import argparse
 
 _PREFIX = "reader_"
+_FORMATS = {
+    "graph": ("gset", "edges", "bipartite", "matrix", "metis", "lgl", "adjlist", "multiline"),
+    "entries": ("matrix",),
+    "sdp": ("sparse", "dense"),
+}
 
 
 def add_reader_flags(parser: argparse.ArgumentParser, kind: str) -> None:
@@ -16,10 +21,16 @@ def add_reader_flags(parser: argparse.ArgumentParser, kind: str) -> None:
 
     add("encoding", "the text's encoding, such as cp1251", metavar="NAME")
     add("repeats", "how to merge what is listed more than once", "sum", "mean", "first", "last")
+    add("format", "how to read a file that fits more than one format", *_FORMATS[kind])
     if kind == "sdp":
+        text = "ignore integer variables and limits on the rank"
+        group.add_argument(
+            "--relax", dest=_PREFIX + "relax", action="store_const", const=True, help=text
+        )
         return
     if kind == "graph":
-        add("format", "whether line 1 counts vertices and edges, or is an edge", "gset", "edges")
+        add("weight", "the attribute of the edges that is their weight", metavar="NAME|none")
+        add("loops", "drop weighted loops, though they look like a QUBO's linear terms", "drop")
     roles = {"graph": "FROM,TO[,WEIGHT]", "entries": "ROW,COLUMN,VALUE"}[kind]
     add("columns", "the columns to read, by name or by number from 1", metavar=roles)
     add("header", "whether the first row names the columns", "yes", "no")
@@ -28,7 +39,7 @@ def add_reader_flags(parser: argparse.ArgumentParser, kind: str) -> None:
     add("ids", "take ids as text, exactly as they are written", "text")
 
 
-def reader_options(args: argparse.Namespace) -> dict[str, str]:
+def reader_options(args: argparse.Namespace) -> dict[str, str | bool]:
     """The reading flags that were given, as keywords for a reader."""
     return {
         name.removeprefix(_PREFIX): value

@@ -4,7 +4,8 @@ A task keeps no more of the reader's arrays than its results need.
 """
 
 import argparse
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,29 @@ from specbm_jax.applications.matrix_completion import CompletionSolution, comple
 from specbm_jax.applications.max_cut import maxcut
 from specbm_jax.applications.noisy_completion import looks_full_rank, noisy_completion
 from specbm_jax.applications.sdp_file import sdp_from_data
+from specbm_jax.cli.arguments import out_format
 from specbm_jax.cli.report import note
+from specbm_jax.errors import InputError
 from specbm_jax.files import remove_drafts
 from specbm_jax.formats import Entries, Graph, Pairs, SdpData, write_csv
+from specbm_jax.formats.solutions import count_entries, write_blocks_csv, write_mat, write_sol
+from specbm_jax.formats.writing import write_csv_pieces
 from specbm_jax.solving.host import Progress
 from specbm_jax.solving.saving import save
 from specbm_jax.solving.solve import solve
+from specbm_jax.status import Status
 
+_MOST_ROWS = 100_000_000  # of a text output, which is then some gigabytes
+_MAT_FIELDS = (
+    *("objective", "bound", "gap", "infeasibility", "iterations", "rank"),
+    *("factor", "dual", "cut", "side"),
+)
+# What the status of a dual says of the file's own problem.
+_STATUS_OF_PRIMAL = {
+    "infeasible": "dual_infeasible",
+    "unbounded": "infeasible",
+    "dual_infeasible": "infeasible",
+}
 _NOT_LOW_RANK = (
     "hint: these entries do not look like those of a low-rank matrix, so an exact fit will be "
     "slow and will predict badly. If they are noisy, as ratings are, add --noise auto."
@@ -43,10 +60,28 @@ class Task:
         """More arrays for `--out`."""
         return {}
 
+    def write_text(self, path: str, solution: Any) -> None:
+        """`--out` as .csv or .sol."""
+        raise NotImplementedError
+
+    def check_rows(self, count: int, remedy: str) -> None:
+        if out_format(self.args) in (".csv", ".sol") and count > _MOST_ROWS:
+            cause = f"--out would have {count:,} lines, over the limit of {_MOST_ROWS:,}"
+            raise InputError(f"{cause}; {remedy}")
+
     def write(self, solution: Any) -> None:
-        if self.args.out is not None:
-            remove_drafts(self.args.out)
-            save(self.args.out, solution, self.problem, **self.arrays(solution))
+        if (path := self.args.out) is None:
+            return
+        remove_drafts(path)
+        if (suffix := out_format(self.args)) == ".npz":
+            save(path, solution, self.problem, **self.arrays(solution))
+        elif suffix == ".mat":
+            fields = {
+                name: getattr(solution, name) for name in _MAT_FIELDS if hasattr(solution, name)
+            }
+            write_mat(path, {"status": str(solution.status), **fields, **self.arrays(solution)})
+        else:
+            self.write_text(path, solution)
 
 
 class MaxCutTask(Task):
@@ -60,6 +95,9 @@ class MaxCutTask(Task):
     def arrays(self, solution: Any) -> dict[str, Any]:
         return {"vertices": self.vertices}
 
+    def write_text(self, path: str, solution: Any) -> None:
+        write_csv(path, {"vertex": self.vertices, "side": np.asarray(solution.side, int)})
+
 
 class CompletionTask(Task):
     def __init__(
@@ -68,6 +106,8 @@ class CompletionTask(Task):
         super().__init__(args)
         self.ids = {"rows": entries.row_ids, "columns": entries.column_ids}
         self.pairs = pairs
+        if pairs is None:
+            self.check_rows(math.prod(entries.shape), "choose pairs with --predict, or save .npz")
         self.take(entries)
 
     def take(self, entries: Entries) -> None:
@@ -97,10 +137,22 @@ class CompletionTask(Task):
 
     def write(self, solution: Any) -> None:
         super().write(solution)
+        if self.args.predictions is not None:
+            self.write_text(self.args.predictions, solution)
+
+    def write_text(self, path: str, solution: Any) -> None:
+        write_csv_pieces(path, ("row", "column", "prediction"), self.predictions(solution))
+
+    def predictions(self, solution: Any) -> Iterator[tuple[np.ndarray, ...]]:
+        """Of the pairs, or else of the whole matrix."""
         if (pairs := self.pairs) is not None:
             values = self.predict(solution, pairs.rows, pairs.columns)
-            table = {"row": pairs.given_rows, "column": pairs.given_columns, "prediction": values}
-            write_csv(self.args.predictions, table)
+            yield pairs.given_rows, pairs.given_columns, np.asarray(values)
+            return
+        rows, columns = self.ids.values()
+        left, right = np.asarray(solution.left), np.asarray(solution.right)
+        for name, row in zip(rows, left, strict=True):
+            yield np.full(len(columns), name), columns, right @ row
 
 
 class NoisyCompletionTask(CompletionTask):
@@ -132,13 +184,30 @@ class NoisyCompletionTask(CompletionTask):
 class SdpTask(Task):
     def __init__(self, args: argparse.Namespace, data: SdpData) -> None:
         super().__init__(args)
-        self.problem, self.free = sdp_from_data(data), data.free
+        self.check_rows(count_entries(data.blocks), "save the factor as .npz or .mat")
+        self.problem, self.free, self.blocks = sdp_from_data(data), data.free, data.blocks
+        self.variables, self.dualised = data.variables, data.dualised
+        self.data = data if out_format(args) == ".sol" else None
+
+    def solve(self, callback: Callable[[Progress], None], **options: Any) -> Any:
+        solution = super().solve(callback, **options)
+        if self.dualised and (status := _STATUS_OF_PRIMAL.get(str(solution.status))):
+            return solution.replace(code=Status(status).code)
+        return solution
+
+    def write_text(self, path: str, solution: Any) -> None:
+        if self.data is None:
+            write_blocks_csv(path, self.blocks, solution.factor)
+        else:
+            write_sol(path, self.data, solution.factor, solution.dual)
 
     def arrays(self, solution: Any) -> dict[str, Any]:
         arrays = {f"block_{i}": block for i, block in enumerate(solution.blocks, start=1)}
         if self.free:
             parts = np.sum(solution.factor[: 2 * self.free] ** 2, axis=1)
             arrays["free"] = parts[::2] - parts[1::2]
+        if self.variables is not None:
+            arrays["x"] = self.variables(solution.factor, solution.dual)
         return arrays
 
 

@@ -4,7 +4,7 @@ import importlib.util
 
 if importlib.util.find_spec("cvxpy") is None:
     raise ModuleNotFoundError(
-        "specbm_jax.cvxpy needs CVXPY: pip install 'specbm-jax[cvxpy]'", name="cvxpy"
+        "specbm_jax.cvxpy needs CVXPY: python -m pip install 'cvxpy>=1.9'", name="cvxpy"
     )
 
 from specbm_jax.cvxpy.solver import SpecBM

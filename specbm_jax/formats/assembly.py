@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from specbm_jax.formats.data import Entries, Graph, SdpData
+from specbm_jax.formats.options import Options
 from specbm_jax.formats.origin import Origin, counted, show
 
 
@@ -88,19 +89,21 @@ def build_graph(
     vertices: np.ndarray,
     ends: tuple[np.ndarray, np.ndarray],
     weights: np.ndarray | None,
-    repeats: str | None,
+    options: Options,
 ) -> Graph:
     """`ends` holds positions in `vertices`. An edge's direction does not matter."""
     size = len(vertices)
     low, high = np.minimum(*ends), np.maximum(*ends)
-    origin.note("dropped", int(np.count_nonzero(low == high)), "loop")
+    origin.note("dropped", loops := int(np.count_nonzero(low == high)), "loop")
+    if loops and weights is not None and options.loops is None:
+        _doubt_loops(origin, kind, size, low, low == high, weights)
     weights = np.ones(len(low)) if weights is None else weights
     if _has_repeats(low, high, (size, size)):
         kept, weights = merge_repeats(
             origin,
             np.where(low == high, -1, pair_keys(low, high, size)),
             weights,
-            repeats,
+            options.repeats,
             lambda k: f"the edge between {show(vertices[low[k]])} and {show(vertices[high[k]])}",
         )
         low, high = low[kept], high[kept]
@@ -112,6 +115,23 @@ def build_graph(
     origin.note("kept", int(np.count_nonzero(np.diff(adjacency.indptr) == 0)), "isolated vertex")
     content = f"{kind}, {counted(size, 'vertex')}, {counted(upper.nnz, 'edge')}"
     return Graph(adjacency, vertices, origin.summary(content))
+
+
+def _doubt_loops(
+    origin: Origin, kind: str, size: int, ends: np.ndarray, loops: np.ndarray, weights: np.ndarray
+) -> None:
+    """A QUBO is written like a graph, with its linear terms as loops. Biq Mac has both kinds."""
+    linear, others = weights[loops & (weights != 0)], weights[~loops]
+    if not len(linear) or ((linear == 1).all() and np.abs(others).max(initial=0) <= 1):
+        return  # the diagonal of a pattern, or of correlations
+    looped, signed = len(np.unique(ends[loops & (weights != 0)])), weights.min() < 0
+    signs = int(signed) + (kind == "Gset") + (2 * looped >= size)
+    opposed = linear.max() < 0 < others.min(initial=1)
+    cause = "the weighted loops may be a QUBO's linear terms, which a graph would drop"
+    if opposed or (looped > 1 and signs > 1):
+        remedy = "pass --loops drop if it is a graph, or give a QUBO one more vertex to hold them"
+        raise origin.error(f"{cause}; {remedy}", origin.line_of(int(loops.argmax())))
+    origin.notes.append(f"warning: {cause} (--loops drop says that it is a graph)")
 
 
 def build_entries(

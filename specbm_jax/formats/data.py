@@ -43,6 +43,21 @@ class Pairs(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
+class Readout:
+    """A file's own scalar variables, as affine functions of X and of the dual vector."""
+
+    constant: np.ndarray
+    of_matrix: tuple[np.ndarray, ...]  # (variable, row, column, value), like SdpData's entries
+    of_dual: sparse.coo_array
+
+    def __call__(self, factor: np.ndarray, dual: np.ndarray) -> np.ndarray:
+        variable, row, column, value = self.of_matrix
+        entries = np.einsum("ik,ik->i", factor[row], factor[column]) * np.where(row == column, 1, 2)
+        linear = np.bincount(variable, value * entries, minlength=len(self.constant))
+        return self.constant + linear + np.ravel(self.of_dual @ np.asarray(dual))
+
+
+@dataclass(frozen=True, eq=False)
 class SdpData:
     """Maximise ⟨F0, X⟩ subject to ⟨Fi, X⟩ = b[i-1], with X block diagonal and X ⪰ 0.
 
@@ -59,3 +74,5 @@ class SdpData:
     objective_sign: int = 1  # the file's own objective is objective_sign * ⟨F0, X⟩
     free: int = 0  # for k < free, X[2k, 2k] - X[2k+1, 2k+1] is a free variable
     summary: str = ""
+    dualised: bool = False  # this is the dual of the file's problem, with the same optimum
+    variables: Readout | None = None  # of a CBF file

@@ -18,6 +18,7 @@ from specbm_jax.formats.objects import (
     real_array,
     triplet_entries,
 )
+from specbm_jax.formats.options import Options
 from specbm_jax.formats.origin import Origin, show
 
 _NPY = b"\x93NUMPY"
@@ -32,10 +33,10 @@ def is_numpy(data: bytes) -> bool:
     return data.startswith(_NPY) or (data.startswith(b"PK\x03\x04") and b".npy" in data[:300])
 
 
-def graph_from_numpy(data: bytes, origin: Origin, repeats: str | None) -> Graph:
+def graph_from_numpy(data: bytes, origin: Origin, options: Options) -> Graph:
     arrays = _load(data, origin)
     if (matrix := _find_matrix(arrays, origin)) is not None:
-        return matrix_graph(matrix, origin, repeats)
+        return matrix_graph(matrix, origin, options)
     tails, heads, weights = _find_triplets(arrays)
     if (edges := arrays.get("edges")) is not None and edges.shape[1:] in ((2,), (3,)):
         tails, heads, *third = edges.T
@@ -43,22 +44,28 @@ def graph_from_numpy(data: bytes, origin: Origin, repeats: str | None) -> Graph:
     if tails is None or heads is None:
         raise _unknown(arrays, "an array 'edges', with optional 'weights'", origin)
     weights = np.ones(tails.shape) if weights is None else weights
-    return edge_graph((tails, heads), weights, origin, repeats)
+    return edge_graph((tails, heads), weights, origin, options)
 
 
-def entries_from_numpy(data: bytes, origin: Origin, repeats: str | None) -> Entries:
+def entries_from_numpy(data: bytes, origin: Origin, options: Options) -> Entries:
     arrays = _load(data, origin)
     if (matrix := _find_matrix(arrays, origin)) is not None:
-        if not sparse.issparse(matrix) and matrix.shape[1:] == (3,) and len(matrix) > 3:
-            table = real_array(matrix, origin)
-            if not np.isnan(table).any() and (table[:, :2] == np.rint(table[:, :2])).all():
-                cause = "an array of three columns may list entries or be the matrix itself"
-                raise origin.error(f"{cause}; save the arrays 'rows', 'columns' and 'values'")
-        return matrix_entries(matrix, origin, repeats)
+        refuse_possible_list(matrix, origin, options)
+        return matrix_entries(matrix, origin, options.repeats)
     triplets = _find_triplets(arrays)
     if any(array is None for array in triplets):
         raise _unknown(arrays, "the arrays 'rows', 'columns' and 'values'", origin)
-    return triplet_entries(triplets, origin, repeats)
+    return triplet_entries(triplets, origin, options.repeats)
+
+
+def refuse_possible_list(matrix: Any, origin: Origin, options: Options) -> None:
+    if options.format or sparse.issparse(matrix) or matrix.shape[1:] != (3,) or len(matrix) <= 3:
+        return
+    table = real_array(matrix, origin)
+    if not np.isnan(table).any() and (table[:, :2] == np.rint(table[:, :2])).all():
+        cause = "an array of three columns may list entries or be the matrix itself"
+        remedy = "pass --format matrix, or save the arrays 'rows', 'columns' and 'values' as .npz"
+        raise origin.error(f"{cause}; {remedy}")
 
 
 def check_compressed(matrix: Any) -> None:

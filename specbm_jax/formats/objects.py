@@ -8,29 +8,31 @@ from scipy import sparse
 
 from specbm_jax.formats.assembly import build_entries, build_graph
 from specbm_jax.formats.data import Entries, Graph
+from specbm_jax.formats.evidence import Fit
 from specbm_jax.formats.options import Options
 from specbm_jax.formats.origin import Origin, show
 from specbm_jax.formats.tables.ids import as_names, factorise
 from specbm_jax.formats.tables.roles import choose_columns, names_ids
+from specbm_jax.formats.tables.wide import weigh_against_list
 
 _ROUNDING = 8  # units in the last place by which a computed matrix may miss symmetry
 
 
 def as_graph(graph: Any, *, repeats: str | None = None) -> Graph:
     """A Graph from an adjacency matrix (sparse, dense or a data frame) or a NetworkX graph."""
-    Options(repeats=repeats)
+    options = Options(repeats=repeats, loops="drop")
     if isinstance(graph, Graph):
         return graph
     origin = Origin("the graph")
     if hasattr(graph, "is_multigraph"):
-        return _from_networkx(graph, origin, repeats)
+        return _from_networkx(graph, origin, options)
     if _is_frame(graph):
         if set(graph.index) != set(graph.columns):
             cause = "a data frame must be an adjacency matrix, with the same ids on both axes"
             raise origin.error(cause)
         vertices = _distinct_ids(graph.index, origin)
-        return matrix_graph(graph[list(graph.index)], origin, repeats, vertices)
-    return matrix_graph(graph, origin, repeats)
+        return matrix_graph(graph[list(graph.index)], origin, options, vertices)
+    return matrix_graph(graph, origin, options)
 
 
 def as_entries(entries: Any, *, repeats: str | None = None, columns: Any = None) -> Entries:
@@ -52,7 +54,7 @@ def as_entries(entries: Any, *, repeats: str | None = None, columns: Any = None)
 
 
 def matrix_graph(
-    matrix: Any, origin: Origin, repeats: str | None, vertices: np.ndarray | None = None
+    matrix: Any, origin: Origin, options: Options, vertices: np.ndarray | None = None
 ) -> Graph:
     if not sparse.issparse(matrix):
         precision = getattr(matrix, "dtype", None)
@@ -66,20 +68,21 @@ def matrix_graph(
     _check_finite(weights := real_array(listed.data, origin), listed.coords, origin)
     matrix = sparse.csr_array((weights, listed.coords), shape=matrix.shape)
     epsilon = np.finfo(np.float32 if precision == np.float32 else np.float64).eps
-    if repeats is None and (abs(matrix - matrix.T) - _ROUNDING * epsilon * abs(matrix)).max() <= 0:
+    asymmetry = abs(matrix - matrix.T) - _ROUNDING * epsilon * abs(matrix)
+    if options.repeats is None and asymmetry.max() <= 0:
         matrix = sparse.triu(matrix)
     listed = sparse.coo_array(matrix)
     listed.eliminate_zeros()
     vertices = np.arange(matrix.shape[0]) if vertices is None else vertices
-    return build_graph(origin, "matrix", vertices, listed.coords, listed.data, repeats)
+    return build_graph(origin, "matrix", vertices, listed.coords, listed.data, options)
 
 
-def edge_graph(edges: Any, weights: Any, origin: Origin, repeats: str | None) -> Graph:
+def edge_graph(edges: Any, weights: Any, origin: Origin, options: Options) -> Graph:
     """`edges` is a pair of arrays of ids."""
     tails, heads, weights = _triplets((*edges, weights), origin)
     vertices, ends = factorise(_ids(np.concatenate([tails, heads]), origin))
     tails, heads = ends.reshape(2, -1)
-    return build_graph(origin, "edge list", vertices, (tails, heads), weights, repeats)
+    return build_graph(origin, "edge list", vertices, (tails, heads), weights, options)
 
 
 def matrix_entries(
@@ -174,7 +177,7 @@ def _distinct_ids(labels: Any, origin: Origin) -> np.ndarray:
     return ids
 
 
-def _from_networkx(graph: Any, origin: Origin, repeats: str | None) -> Graph:
+def _from_networkx(graph: Any, origin: Origin, options: Options) -> Graph:
     origin.check_size(len(graph), "vertices")
     vertices = _distinct_ids(list(graph), origin)
     position = {node: index for index, node in enumerate(graph)}
@@ -182,12 +185,20 @@ def _from_networkx(graph: Any, origin: Origin, repeats: str | None) -> Graph:
     tails, heads = (np.array([position[edge[k]] for edge in edges], np.int32) for k in (0, 1))
     weights = real_array([edge[2] for edge in edges], origin)
     _check_finite(weights, (vertices[tails], vertices[heads]), origin)
-    if graph.is_multigraph() and repeats is None:  # parallel edges are meant, so they add up
-        summed = sparse.coo_array((weights, (tails, heads)), shape=(len(graph),) * 2)
-        summed.sum_duplicates()
-        origin.note("added up", len(edges) - summed.nnz, "parallel edge")
-        (tails, heads), weights = summed.coords, summed.data
-    return build_graph(origin, "NetworkX", vertices, (tails, heads), weights, repeats)
+    ends = tails, heads
+    if graph.is_multigraph() and options.repeats is None:
+        ends, weights = add_parallel_edges(origin, ends, weights, len(graph))
+    return build_graph(origin, "NetworkX", vertices, ends, weights, options)
+
+
+def add_parallel_edges(
+    origin: Origin, ends: tuple[np.ndarray, np.ndarray], weights: np.ndarray, size: int
+) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
+    """In a multigraph they are meant, unlike the repeats of a list."""
+    summed = sparse.coo_array((weights, ends), shape=(size, size))
+    summed.sum_duplicates()
+    origin.note("added up", len(weights) - summed.nnz, "parallel edge")
+    return summed.coords, summed.data
 
 
 def _from_frame(frame: Any, origin: Origin, options: Options) -> Entries:
@@ -211,7 +222,9 @@ def _is_wide(frame: Any, origin: Origin) -> bool:
     integers = all(dtype.kind in "iu" for dtype in frame.dtypes.iloc[:2])
     unlabelled = frame.index.dtype.kind in "iu" and frame.index.name is None
     if integers and unlabelled and not np.any(frame.isna().to_numpy()):
-        return False
+        names, head = [str(name) for name in frame.columns], real_array(frame.iloc[:300], origin)
+        if weigh_against_list(names, head) < Fit.PLAUSIBLE:
+            return False
     raise origin.error(
         "the data frame may list entries or be the matrix itself; "
         "pass columns=(1, 2, 3) for a list, or its to_numpy() for a matrix"

@@ -7,10 +7,14 @@ from specbm_jax.errors import InputError
 
 _CHOICES = {
     "repeats": ("sum", "mean", "first", "last"),
-    "format": ("gset", "edges"),
+    "format": (
+        *("gset", "edges", "bipartite", "matrix", "metis", "lgl", "adjlist", "multiline"),
+        *("sparse", "dense"),
+    ),
     "header": ("yes", "no", True, False),
     "decimal": ("point", "comma"),
     "ids": ("text",),
+    "loops": ("drop",),
 }
 
 
@@ -24,6 +28,9 @@ class Options:
     delimiter: str | None = None
     decimal: str | None = None
     ids: str | None = None
+    weight: str | None = None
+    loops: str | None = None
+    relax: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():

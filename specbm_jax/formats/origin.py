@@ -19,11 +19,15 @@ class Origin:
     name: str
     notes: list[str] = field(default_factory=list)
     lines: list[Lines] = field(default_factory=list)  # each record's line, a chunk at a time
+    doubts: list[str] = field(default_factory=list)  # other readings, with their flags
+    in_rows: bool = False  # the text stands for a binary table, below a line of names
 
     def error(self, cause: str, line: int | None = None) -> InputError:
-        return InputError(f"{self.place(line)}: {cause}")
+        return InputError("; ".join([f"{self.place(line)}: {cause}", *self.doubts]))
 
     def place(self, line: int | None) -> str:
+        if self.in_rows and line is not None:
+            return f"{self.name}, row {max(line - 1, 1)}"
         return self.name if line is None else f"{self.name}, line {line}"
 
     def line_of(self, record: int) -> int | None:
@@ -66,7 +70,8 @@ class Origin:
             self.notes.append(f"{verb} {counted(count, noun)} {rest}".rstrip())
 
     def summary(self, content: str) -> str:
-        return "; ".join([f"{self.name}: {content}", *self.notes])
+        warnings = (f"warning: {doubt}" for doubt in self.doubts)
+        return "; ".join([f"{self.name}: {content}", *self.notes, *warnings])
 
 
 def counted(count: int, noun: str) -> str:

@@ -11,7 +11,7 @@ import re
 import sys
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import IO, Any, NamedTuple
 
 from specbm_jax.files import StrPath, require_memory
@@ -19,6 +19,9 @@ from specbm_jax.formats.origin import Origin
 
 _MEMORY_PER_BYTE = 3  # the text and the arrays parsed from it
 _PIECE = 1 << 24
+LONGEST_LINE = 16_000_000  # bytes
+_SAMPLE_LINES, _SAMPLE_BYTES = 300, 2_000_000
+_VISIBLE = re.compile(rb"\S")
 _COMPRESSIONS: dict[str, tuple[bytes, Any]] = {
     "gzip": (rb"\x1f\x8b", gzip),
     "bzip2": (rb"BZh\d1AY&SY", bz2),
@@ -35,9 +38,10 @@ _NOT_TEXT = {
     rb"PK\x03\x04": "a zip archive or a workbook; unpack it, or save the sheet as CSV",
     rb"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
     rb"\x80[\x02-\x05]": "a pickle, which is never loaded because it can run code",
-    rb"PAR1[\0-\x1f]": "a Parquet file; load it in Python and pass the data frame",
-    rb"\x89HDF": "an HDF5 file, which is not supported",
-    rb"MATLAB \d\.\d MAT": "a MATLAB file, which is read only as an SDP in SeDuMi's form",
+    rb"PAR1[\0-\x1f]": "a Parquet file, which is read only as a graph, entries or pairs",
+    rb"ARROW1\0": "a Feather file; save the table as Parquet",
+    rb"\x89HDF": "an HDF5 file, which is read only if MATLAB's -v7.3 wrote it",
+    rb"MATLAB \d\.\d MAT": "a MATLAB file, which is read only as an SDP, a graph or entries",
     rb"(?s).{257}ustar[\0 ]": "a tar archive; unpack it first",
 }
 # Windows-1252, with its five gaps filled so that different bytes stay different.
@@ -60,12 +64,42 @@ class Text:
     def lines(self, after: Line | None = None) -> Iterator[Line]:
         """The lines that are not blank. This is for headers: it is not vectorised."""
         number, start = (after.number, after.end) if after else (0, 0)
-        while start < len(self.data):
+        while visible := _VISIBLE.search(self.data, start):
+            number += 1 + self.data.count(b"\n", start, visible.start())
+            start = self.data.rfind(b"\n", start, visible.start()) + 1 or start
             end = self.data.find(b"\n", start) + 1 or len(self.data)
-            number += 1
             if (content := self.data[start:end].decode().rstrip("\r\n")).strip():
                 yield Line(number, start, end, content)
             start = end
+
+    def sample(self, comment: str = "", after: Line | None = None) -> tuple[list[Line], bool]:
+        """The first lines that do not start with the pattern `comment`, and whether that is all."""
+        is_comment = re.compile(rf"\s*(?:{comment or '(?!)'})").match
+        lines: list[Line] = []
+        for line in self.lines(after):
+            if not is_comment(line.content):
+                size = line.start - lines[0].start if lines else 0
+                if len(lines) == _SAMPLE_LINES or (size > _SAMPLE_BYTES and len(lines) > 4):
+                    return lines, False
+                lines.append(line)
+        return lines, True
+
+    def line_number(self, offset: int) -> int:
+        return self.data.count(b"\n", 0, offset) + 1
+
+    def sections(self, heading: bytes) -> Iterator[tuple[Line, "Text"]]:
+        """Each line that matches `heading`, and the text up to the next such line.
+
+        `part.lines(line)` numbers a part's lines as the whole text does.
+        """
+        pattern = re.compile(rb"(?m)^[ \t]*(?:" + heading + rb")[ \t]*\r?$")
+        matches, number, counted = list(pattern.finditer(self.data)), 1, 0
+        ends = [*(match.start() for match in matches[1:]), len(self.data)]
+        for match, end in zip(matches, ends, strict=False):
+            number += self.data.count(b"\n", counted, match.start())
+            counted = match.start()
+            part = replace(self, data=self.data[match.end() + 1 : end])
+            yield Line(number, 0, 0, match[0].decode().strip()), part
 
 
 def read_bytes(source: StrPath) -> tuple[bytes, Origin]:
@@ -91,10 +125,22 @@ def read_bytes(source: StrPath) -> tuple[bytes, Origin]:
     return data, origin
 
 
-def decode(data: bytes, origin: Origin, encoding: str | None) -> Text:
+def check_lines(data: bytes, origin: Origin, longest: int, start: int = 0) -> None:
+    """Refuse a line that is too long, in a time that does not depend on the number of lines."""
+    while len(data) - start > longest:
+        end = start + longest + 1
+        ending = data.rfind(b"\n", start, end)
+        if (ending := ending if ending >= 0 else data.rfind(b"\r", start, end)) < 0:
+            cause = f"the line is over the limit of {longest / 1e6:g} MB: are its line breaks lost?"
+            raise origin.error(cause, data.count(b"\n", 0, start) + 1)
+        start = ending + 1
+
+
+def decode(data: bytes, origin: Origin, encoding: str | None, longest: int = LONGEST_LINE) -> Text:
     for signature, kind in _NOT_TEXT.items():
         if re.match(signature, data):
             raise origin.error(f"this is {kind}")
+    check_lines(data, origin, longest)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
     encoding = encoding or _unmarked_utf16(data[:4096])
     guessed = False

@@ -3,7 +3,8 @@
 import csv
 import io
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from typing import BinaryIO
 
 import numpy as np
 import pyarrow as pa
@@ -30,7 +31,6 @@ def write_sdpa(path: StrPath, data: SdpData) -> None:
     block = np.searchsorted(starts, row, side="right") - 1
     order = np.lexsort((column, row, matrix))
     fields = (matrix, block + 1, row - starts[block] + 1, column - starts[block] + 1, value)
-    table = pa.Table.from_arrays([arrow.from_numpy(x[order]) for x in fields], names=list("mbijv"))
     header = [
         *(['" The original objective is minus this one.'] if data.objective_sign < 0 else []),
         str(len(data.b)),
@@ -40,9 +40,13 @@ def write_sdpa(path: StrPath, data: SdpData) -> None:
     ]
     with atomic_write(path) as file:
         file.write("".join(line + "\n" for line in header).encode())
-        arrow_csv.write_csv(
-            table, file, arrow_csv.WriteOptions(include_header=False, delimiter=" ")
-        )
+        write_numbers(file, [field[order] for field in fields])
+
+
+def write_numbers(file: BinaryIO, columns: Sequence[np.ndarray]) -> None:
+    """A line for each row, with spaces between its numbers."""
+    table = pa.table({str(index): arrow.from_numpy(x) for index, x in enumerate(columns)})
+    arrow_csv.write_csv(table, file, arrow_csv.WriteOptions(include_header=False, delimiter=" "))
 
 
 def write_csv(path: StrPath, columns: Mapping[str, ArrayLike]) -> None:
@@ -50,13 +54,21 @@ def write_csv(path: StrPath, columns: Mapping[str, ArrayLike]) -> None:
     arrays = [np.asarray(column) for column in columns.values()]
     if len({array.shape for array in arrays}) != 1 or arrays[0].ndim != 1:
         raise ValueError("the columns must be vectors of one length")
+    starts = range(0, len(arrays[0]), _ROWS_AT_ONCE)
+    pieces = ([array[start : start + _ROWS_AT_ONCE] for array in arrays] for start in starts)
+    write_csv_pieces(path, list(columns), pieces)
+
+
+def write_csv_pieces(
+    path: StrPath, names: Sequence[str], pieces: Iterable[Sequence[np.ndarray]]
+) -> None:
+    """As `write_csv`, for a table that comes as some rows of each column at a time."""
     with atomic_write(path) as file:
         text = io.TextIOWrapper(file, encoding="utf-8", newline="")
         writer = csv.writer(text)
-        writer.writerow(map(_cell, columns))
-        for start in range(0, len(arrays[0]), _ROWS_AT_ONCE):
-            pieces = (array[start : start + _ROWS_AT_ONCE].tolist() for array in arrays)
-            writer.writerows(zip(*(map(_cell, piece) for piece in pieces), strict=True))
+        writer.writerow(map(_cell, names))
+        for piece in pieces:
+            writer.writerows(zip(*(map(_cell, array.tolist()) for array in piece), strict=True))
         text.detach()  # flushes, and leaves the file open for its fsync
 
 

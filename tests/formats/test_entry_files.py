@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
+from readings import cells
 from scipy import sparse
 
 from specbm_jax.errors import InputError
@@ -19,12 +20,6 @@ from specbm_jax.formats.tables import fields
 
 CLEAN = "user,item,rating\n1,10,4.5\n1,30,0\n7,10,-2\n"
 EXPECTED = {(1, 10): 4.5, (1, 30): 0, (7, 10): -2}
-
-
-def cells(entries):
-    assert entries.rows.dtype == entries.columns.dtype == np.int32
-    ids = entries.row_ids[entries.rows].tolist(), entries.column_ids[entries.columns].tolist()
-    return dict(zip(zip(*ids, strict=True), entries.values.tolist(), strict=True))
 
 
 @pytest.fixture(params=[fields.CHUNK_BYTES, 5], ids=["one chunk", "many chunks"])

@@ -7,7 +7,7 @@ import pytest
 
 from specbm_jax.cli.reader_flags import add_reader_flags, reader_options
 from specbm_jax.errors import InputError
-from specbm_jax.files import atomic_write, check_writable, require_memory
+from specbm_jax.files import atomic_write, check_writable, remove_drafts, require_memory
 from specbm_jax.formats.options import Options
 
 
@@ -41,6 +41,27 @@ def test_a_pipe_is_written_to_and_not_replaced(tmp_path):
         assert reader.read() == b"new" and pipe.is_fifo()
 
 
+def test_a_file_behind_a_descriptor_is_added_to_and_not_replaced(tmp_path):
+    (log := tmp_path / "log").write_bytes(b"old ")
+    with log.open("ab") as opened, atomic_write(f"/dev/fd/{opened.fileno()}") as file:
+        file.write(b"new")
+    assert log.read_bytes() == b"old new"
+
+
+def test_only_a_targets_own_drafts_are_ever_removed(tmp_path, monkeypatch):
+    monkeypatch.setattr("secrets.token_hex", lambda _: "0123abcd")
+    with atomic_write(target := tmp_path / "result"):
+        (draft,) = tmp_path.iterdir()
+    names = [draft.name.replace("0123abcd", "notes"), draft.name + "~", ".result.tmp", "result.tmp"]
+    for name in (*names, draft.name):
+        (tmp_path / name).write_text("mine")
+    with pytest.raises(InputError, match="exists"), atomic_write(target):
+        pass
+    assert draft.read_text() == "mine"
+    remove_drafts(target)
+    assert sorted(os.listdir(tmp_path)) == sorted([*names, "result"])
+
+
 def test_check_writable(tmp_path):
     check_writable(tmp_path / "new")
     assert not list(tmp_path.iterdir())
@@ -61,6 +82,7 @@ def test_every_keyword_is_a_flag_of_the_same_name():
     add_reader_flags(parser, "graph")
     given = {"encoding": "cp1251", "repeats": "sum", "format": "gset", "columns": "1,2"}
     given |= {"header": "no", "delimiter": "tab", "decimal": "comma", "ids": "text"}
-    assert set(given) == {field.name for field in dataclasses.fields(Options)}
+    given |= {"weight": "cost", "loops": "drop"}
+    assert {*given, "relax"} == {field.name for field in dataclasses.fields(Options)}
     assert reader_options(parser.parse_args([f"--{k}={v}" for k, v in given.items()])) == given
     assert reader_options(parser.parse_args([])) == {}

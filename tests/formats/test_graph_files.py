@@ -1,10 +1,10 @@
-import io
 import re
 
 import networkx as nx
 import numpy as np
 import pytest
 import scipy.io
+from readings import archive, edges
 from scipy import sparse
 
 from specbm_jax.errors import InputError
@@ -14,19 +14,6 @@ PATH = {(1, 2): 1, (2, 3): 1, (3, 4): 1}
 WEIGHTED = {(1, 2): 1.5, (2, 3): -2, (3, 4): 1}
 NAMED = {("ann", "bob"): 1, ("bob", "cy"): 1}
 MARKET = "%%MatrixMarket matrix "
-
-
-def edges(graph):
-    assert (graph.adjacency != graph.adjacency.T).nnz == 0
-    assert graph.adjacency.dtype == np.float64 and not graph.adjacency.diagonal().any()
-    upper, ids = sparse.triu(graph.adjacency).tocoo(), graph.vertices.tolist()
-    return {(ids[i], ids[j]): w for i, j, w in zip(*upper.coords, upper.data, strict=True)}
-
-
-def archive(save=np.savez, *arguments, **arrays):
-    file = io.BytesIO()
-    save(file, *arguments, **arrays)
-    return file.getvalue()
 
 
 @pytest.mark.parametrize(
@@ -129,7 +116,7 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(saved, text, option, v
         (MARKET + "coordinate complex general\n1 1 0\n", 1, "not supported"),
         (MARKET + "coordinate real general\n2 3 0\n", 1, "square"),
         (MARKET + "coordinate real general\n2 2 1\n0 1 1\n", 3, "out of the range"),
-        ('<?xml version="1.0"?>\n<graphml>\n', 1, "XML"),
+        ('<?xml version="1.0"?>\n<gexf>\n', 1, "XML"),
     ],
 )
 def test_faults_carry_file_line_and_cause(saved, text, line, cause):

@@ -3,14 +3,16 @@
 import io
 
 import numpy as np
+import pyarrow as pa
 import pytest
-import scipy.io
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pyarrow import parquet
 from scipy import sparse
 
 from specbm_jax.errors import InputError
 from specbm_jax.formats import as_entries, read_entries, read_graph, read_pairs, read_sdp
+from specbm_jax.formats.pose_graphs import read_pose_graph
 
 IDS = st.sampled_from(
     [
@@ -30,7 +32,6 @@ def written(save, content):
 
 
 MATRIX = sparse.csc_array([[0, 1.0], [1, 0]])
-SEDUMI = {"A": sparse.csc_array(np.eye(2, 7)), "b": [1, 2], "c": np.ones(7), "K": {"q": 3, "s": 2}}
 SEEDS = [
     b"4 3\n1 2 1.5\n2 3 -2\n3 4 1\n",
     b"c x\np edge 3 2\ne 1 2\ne 2 3\n",
@@ -41,13 +42,33 @@ SEEDS = [
     b'"x\n2 = m\n2\n(2, -1)\n{1, 2}\n0 1 1 2 1\n1 2 1 1 1D0\n2 1 2 2 1\n',
     written(sparse.save_npz, MATRIX),
     written(np.save, MATRIX.toarray()),
-    written(scipy.io.savemat, SEDUMI),
+    b"1\n2\n2 -1\n1\n{{0,1},{1,0}} {2}\n{{1,0},{0,1}} {1}\n",
+    b"VER\n3\nOBJSENSE\nMAX\nPSDVAR\n1\n2\nVAR\n3 2\nF 1\nQR 2\nPSDCON\n1\n2\nCON\n1 1\nL- 1\n"
+    b"OBJBCOORD\n2\nFCOORD\n1\n0 0 1 0 1\nACOORD\n1\n0 2 1\nHCOORD\n1\n0 0 1 1 2\n",
+    b"% x\n4 2 11\n1 2 5\n1 1 5 3 2\n1 2 2\n1\n",
+    b"% bip unweighted\n% 2 1 2\n1 1\n1 2\n",
+    b'*Vertices 3\n1 "a"\n*Arcs\n1 2 2\n*Edgeslist\n3 1 2\n*Matrix\n0 2 0\n0 0 0\n0 0 0\n',
+    b'graph [ node [ id 1 label "a" ] node [ id 2 ] edge [ source 1 target 2 value 2 ] ]',
+    b"# a\nb 2\nc\n# b\nc\n",
+    b"a 2\nb {}\nc {'weight': 2}\nb 0\n",
+    b"#\n# GMT Thu Jan  1 00:00:00 2026\n# \na b c\nb c\nc\n",
+    b"1 2 {'weight': 2}\n2 3 {}\n",
+    b",a,b,c\na,0,1,2\nb,1,0,\nc,2,,0\n",
+    b"0,1,2\n1,2,3\n2,3,1\n3,1,4\n",
+    b"VERTEX_SE2 0 0 0 0\nFIX 0\nEDGE_SE2 0 1 1 0 0.5 1 0 0 1 0 9\n",
+    written(lambda file, table: parquet.write_table(table, file), pa.table({"u": [1], "v": [2]})),
 ]
 KNOWN = as_entries((["ann", "bob"], [1, 2], [1, 2]))
 
 
 def read_in_every_way(path):
-    for reader in (read_graph, read_entries, read_sdp, lambda path: read_pairs(path, KNOWN)):
+    for reader in (
+        read_graph,
+        read_entries,
+        read_sdp,
+        read_pose_graph,
+        lambda path: read_pairs(path, KNOWN),
+    ):
         try:
             result = reader(path)
         except InputError as error:
@@ -93,7 +114,7 @@ def test_counts_are_never_taken_for_an_edge(saved, pairs, size):
         read_graph(saved(f"{size} {len(edges)}\n" + "".join(f"{i} {j}\n" for i, j in edges)))
 
 
-@settings(max_examples=300)
+@settings(max_examples=400)
 @given(
     st.sampled_from(SEEDS),
     st.lists(st.tuples(st.floats(0, 1), st.integers(0, 2), st.sampled_from(PIECES)), max_size=3),

@@ -1,41 +1,22 @@
-import contextlib
 import csv
-import io
+import dataclasses
 import re
-import shutil
 import subprocess
 
 import numpy as np
 import pytest
-import scipy.io
-from scipy import sparse
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from readings import content, csdp_optimum, dense, needs_csdp
+from scipy.linalg import block_diag
 
 from specbm_jax.errors import InputError
 from specbm_jax.formats import read_sdp, write_sdpa
+from specbm_jax.formats.solutions import write_sol
 
 HEADER = "2\n2\n-2 2\n1.5 -2\n"
 BODY = "0 2 1 2 3\n1 1 2 2 0.25\n2 2 2 2 1\n"
 EXPECTED = ([1.5, -2], (-2, 2), {(0, 2, 3): 3, (1, 1, 1): 0.25, (2, 3, 3): 1})
-needs_csdp = pytest.mark.skipif(not shutil.which("csdp"), reason="CSDP is not installed")
-
-
-def content(data):
-    places = zip(data.matrix.tolist(), data.row.tolist(), data.column.tolist(), strict=True)
-    entries = dict(zip(places, data.value.tolist(), strict=True))
-    assert len(entries) == len(data.value)
-    return data.b.tolist(), data.blocks, entries
-
-
-def csdp_optimum(data, folder):
-    write_sdpa(folder / "problem", data)
-    output = subprocess.run(["csdp", "problem"], cwd=folder, capture_output=True, text=True).stdout
-    return data.objective_sign * float(re.search(r"Primal objective value: (\S+)", output)[1])
-
-
-def matlab(compress=False, **variables):
-    file = io.BytesIO()
-    scipy.io.savemat(file, variables, do_compression=compress)
-    return file.getvalue()
 
 
 @pytest.mark.parametrize(
@@ -114,54 +95,59 @@ def test_csdp_finds_sdplibs_optimum_in_what_is_written(shared_data, tmp_path, na
     assert csdp_optimum(data, tmp_path) == pytest.approx(optimum, rel=1e-6)
 
 
-def test_sedumi_layout(saved):
-    a = np.array([[1.0, 2, 3, 4, 6, 5]])
-    cones = {"f": 1, "l": 1, "s": 2, "q": []}
-    row = {(1, 0, 0): 1, (1, 1, 1): -1, (1, 2, 2): 2, (1, 3, 3): 3, (1, 3, 4): 5, (1, 4, 4): 5}
-    for given in ({"A": a}, {"At": sparse.csc_array(a.T)}, {"A": a.T, "compress": True}):
-        data = read_sdp(saved(matlab(**given, b=7, c=[0, 1, 0, 0, 0, 0], K=cones)))
-        assert content(data) == ([7], (-3, 2), {(0, 2, 2): -1, **row})
-        assert (data.objective_sign, data.free) == (-1, 1)
+@pytest.mark.parametrize(
+    "section",
+    ["*INTEGERS*\n*1\n", "*INTEGER\n*2\n", "*RANK1\n*2\n", "* integers\n* 1\n", "*SOS1\n*1\n"],
+)
+def test_a_section_in_the_comments_is_refused_or_relaxed(saved, section):
+    path = saved((HEADER + BODY + section).replace("\n", "\r\n"))
+    with pytest.raises(InputError, match=r"line 8: the section .* not supported.*--relax"):
+        read_sdp(path)
+    relaxed = read_sdp(path, relax=True)
+    assert content(relaxed) == EXPECTED and "relaxed" in relaxed.summary
+
+
+def test_a_comment_is_no_section(saved):
+    text = "* integer\n*INTEGER program, relaxed\n* YEAR\n* 1999\n" + HEADER + BODY + "*END\n"
+    assert content(read_sdp(saved(text))) == EXPECTED
+
+
+@settings(max_examples=40)
+@given(st.lists(st.sampled_from([-5, -2, 1, 2, 5]), min_size=1, max_size=3), st.booleans())
+def test_dense_sdpa_gives_the_matrices_that_were_written(saved, blocks, braces):
+    random, text = np.random.default_rng(0), f"2\n{len(blocks)}\n{blocks}\n1 2\n"
+    matrices = []
+    for _ in range(3):
+        parts = [random.integers(-2, 3, (abs(n), abs(n))) / 2 for n in blocks]
+        parts = [x + x.T if n > 0 else x.diagonal() for x, n in zip(parts, blocks, strict=True)]
+        text += "".join(f"{x.tolist()}\n".replace("],", "],\n") for x in parts)
+        matrices.append(block_diag(*(x if x.ndim == 2 else np.diag(x) for x in parts)))
+    marks = str.maketrans("[]", "{}") if braces else str.maketrans("[],", "   ")
+    data = read_sdp(saved(text.translate(marks)))
+    assert data.blocks == tuple(blocks) and np.array_equal(dense(data), matrices)
+
+
+def test_dense_sdpa_that_is_faulty_or_ambiguous(saved):
+    with pytest.raises(InputError, match="line 6: block 1 of matrix 1 is not symmetric"):
+        read_sdp(saved("1\n1\n2\n1\n{{0,1},{1,0}}\n{{1,2},{3,1}}\n"))
+    with pytest.raises(InputError, match="declares 8 numbers, but the file lists 6: is it trunc"):
+        read_sdp(saved("1\n1\n2\n1\n{{0,1},{1,0}}\n{{1,2},"))
+    path = saved("1\n1\n-5\n1\n0 1 2 2 3\n1 1 1 1 1\n")
+    with pytest.raises(InputError, match="--format sparse or --format dense"):
+        read_sdp(path)
+    assert read_sdp(path, format="sparse").value.tolist() == [3, 1]
+    assert dense(read_sdp(path, format="dense"))[0].diagonal().tolist() == [0, 1, 2, 2, 3]
 
 
 @needs_csdp
-def test_every_sedumi_cone_against_a_closed_form(saved, tmp_path):
-    # x = (f | l | t, u1, u2 | t, s, u | X11, X21, X12, X22), and the cones are independent.
-    fixed = {0: -3, 3: 3, 4: 4, 6: 2, 7: 6}  # so t ≥ 5 in the cone, and t ≥ 9 in the rotated one
-    a = np.vstack([np.eye(12)[list(fixed)], np.eye(12)[8] + np.eye(12)[11]])
-    c = [1, 1, 1, 0, 0, 1, 0, 0, 2, 0, 2, 2]  # the least eigenvalue of [[2, 1], [1, 2]] is 1
-    cones = {"f": 1, "l": 1, "q": 3, "r": 3, "s": 2}
-    data = read_sdp(saved(matlab(A=a, b=[*fixed.values(), 1], c=c, K=cones)))
-    assert csdp_optimum(data, tmp_path) == pytest.approx(-3 + 0 + 5 + 9 + 1, rel=1e-6)
-
-
-@pytest.mark.parametrize(
-    "change, cause",
-    [
-        ({"K": {"s": 3}}, "9 entries that K describes"),
-        ({"K": {"s": 4e12}}, "over the limit"),
-        ({"K": {"s": -2}}, "valid sizes"),
-        ({"K": {"s": 2, "scomplex": 1}}, "K.scomplex is not supported"),
-        ({"K": 2}, "struct"),
-        ({"A": np.ones((2, 4))}, "b and c call for"),
-        ({"A": 1j * np.ones((1, 4))}, "real numbers"),
-        ({"b": np.nan}, "is nan"),
-        ({"c": None}, "c is missing"),
-    ],
-)
-def test_bad_sedumi_files(saved, change, cause):
-    variables = {"A": np.ones((1, 4)), "b": 1, "c": np.ones(4), "K": {"s": 2}, **change}
-    with pytest.raises(InputError, match=cause):
-        read_sdp(saved(matlab(**{k: v for k, v in variables.items() if v is not None})))
-
-
-@pytest.mark.parametrize("compress", [False, True])
-def test_a_damaged_byte_anywhere_in_a_matlab_file_is_survived(saved, compress):
-    whole = matlab(compress, A=sparse.csc_array([[1.0, 0]]), b=1, c=[1, 2], K={"l": 2})
-    expected = content(read_sdp(saved(whole)))
-    for at in range(128, len(whole)):
-        with pytest.raises(InputError):
-            read_sdp(saved(whole[:at]))
-        with contextlib.suppress(InputError):
-            found = content(read_sdp(saved(whole[:at] + b"\xff" + whole[at + 1 :])))
-            assert found == expected or not compress  # only compressed data has a checksum
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_sol_file_holds_what_csdps_own_does(saved, tmp_path, sign):
+    body = "0 1 1 2 1,0 2 1 1 1,0 2 2 2 3,1 1 1 1 1,2 1 2 2 1,3 2 1 1 1,3 2 2 2 1,"
+    path = saved("3\n2\n2 -2\n1 4 2\n" + body.replace(",", "\n"))
+    data = dataclasses.replace(read_sdp(path), objective_sign=sign)
+    factor = np.array([[1, 0], [2, 0], [0, 0], [0, 2**0.5]])
+    write_sol(tmp_path / "ours", data, factor, sign * np.array([2, 0.5, 3]))
+    subprocess.run(["csdp", path, "theirs"], cwd=tmp_path, capture_output=True, check=True)
+    for rows in ({"max_rows": 1}, {"skiprows": 1}):
+        ours, theirs = (np.loadtxt(tmp_path / name, **rows) for name in ("ours", "theirs"))
+        np.testing.assert_allclose(ours, theirs, atol=1e-6)

@@ -1,66 +1,45 @@
-"""SDP files: tells SeDuMi's from SDPA's, and parses SDPA's sparse format."""
+"""SDPA's sparse form: a line for each entry."""
 
 import itertools
-import re
-from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from specbm_jax.files import StrPath
 from specbm_jax.formats.assembly import build_sdp, merge_repeats, pair_keys
 from specbm_jax.formats.data import SdpData
-from specbm_jax.formats.options import Options
+from specbm_jax.formats.evidence import Fit, Reading
 from specbm_jax.formats.origin import Origin, show
-from specbm_jax.formats.sdps.matlab import is_matlab
-from specbm_jax.formats.sdps.sedumi import read_sedumi
-from specbm_jax.formats.source import Line, Text, decode, read_bytes
-from specbm_jax.formats.tables import arrow
-from specbm_jax.formats.tables.fields import Layout, read_columns, without_comments
-from specbm_jax.formats.tables.numbers import MISSING, Numbers, is_number, parse_counts
+from specbm_jax.formats.sdps.sdpa_header import Header, clean, data_rows
+from specbm_jax.formats.source import Text
+from specbm_jax.formats.tables.fields import Layout, read_columns
+from specbm_jax.formats.tables.numbers import Numbers, parse_counts
 
-_PUNCTUATION = bytes.maketrans(b"{}(),;=", b" " * 7)
-_TITLE_LINES = 5
-_uncommented = without_comments(b'"*#%')
-
-Rows = Iterator[tuple[Line, list[str]]]
+_SAMPLE_LINES = 50
 
 
-def read_sdp(source: StrPath, **options: Any) -> SdpData:
-    """Read an SDPA sparse or SeDuMi file, or standard input for "-". See docs/formats.md."""
-    settings = Options(**options)
-    data, origin = read_bytes(source)
-    if is_matlab(data):
-        return read_sedumi(data, origin)
-    return _read_sdpa(decode(data, origin, settings.encoding), settings.repeats)
-
-
-def _clean(chunk: bytes) -> bytes:
-    return _uncommented(chunk).translate(_PUNCTUATION)
-
-
-def _read_sdpa(text: Text, repeats: str | None) -> SdpData:
-    origin = text.origin
-    if integers := re.search(rb"\n\*INTEGER\s", text.data):
-        line = text.data.count(b"\n", 0, integers.end() - 1) + 1
-        raise origin.error("integer variables are not supported", line)
-    rows = _below_title(text)
-    count = _read_count(rows, "constraints", origin)
-    blocks = _read_blocks(rows, _read_count(rows, "blocks", origin), origin)
-    costs = _read_vector(rows, count, "costs", origin)
-    b = Numbers(origin, "cost")
-    b.add(
-        arrow.from_strings([field for _, fields in costs for field in fields]),
-        [line.number for line, fields in costs for _ in fields],
+def weigh_sparse(text: Text, header: Header, repeats: str | None) -> Reading:
+    below = itertools.islice(data_rows(text, header.costs[-1][0]), _SAMPLE_LINES)
+    rows = [content.split(None, 5) for _, content in below]
+    entries = [_is_entry(row, header) for row in rows]
+    fit = Fit.STRONG if all(entries) else Fit.PLAUSIBLE
+    return Reading(
+        fit, "sparse SDPA", "--format sparse", lambda: _read(text, header, rows[0], repeats)
     )
-    first = next(rows, None)
-    if first is None:
-        raise origin.error("no entries follow the costs: is it truncated?", costs[-1][0].number)
-    _refuse_entry_among_costs(costs, first[1], blocks, origin)
 
+
+def _is_entry(fields: list[str], header: Header) -> bool:
+    if len(fields) != 5 or not (indices := parse_counts(fields[:4])):
+        return False
+    matrix, block, *places = indices
+    inside = matrix <= len(header.b) and 0 < block <= len(header.blocks)
+    return inside and all(0 < place <= abs(header.blocks[block - 1]) for place in places)
+
+
+def _read(text: Text, header: Header, first: list[str], repeats: str | None) -> SdpData:
+    origin, blocks, count = text.origin, header.blocks, len(header.b)
+    _refuse_entry_among_costs(header, first, origin)
     nouns = ("matrix", "block", "row", "column", "value")
     readers = [Numbers(origin, noun) for noun in nouns]
-    listed = read_columns(text, Layout(first[0], 5, clean=_clean), dict(enumerate(readers)))
+    listed = read_columns(text, Layout(header.first, 5, clean=clean), dict(enumerate(readers)))
     text.data = b""
     matrix = origin.positions(readers[0].finish(), 0, count, "matrix")
     block = origin.positions(readers[1].finish(), 1, len(blocks), "block")
@@ -85,74 +64,16 @@ def _read_sdpa(text: Text, repeats: str | None) -> SdpData:
     values = readers[4].finish()
     kept, values = merge_repeats(origin, keys, values, repeats, describe, equal_is_one=False)
     triplets = (matrix[kept], row[kept], column[kept], values)
-    return build_sdp(origin, "SDPA", b.finish(), blocks, triplets)
+    return build_sdp(origin, "SDPA", header.b, blocks, triplets)
 
 
-def _below_title(text: Text) -> Rows:
-    """The lines that hold more than comments and punctuation, with their fields."""
-    split = ((line, _clean(line.content.encode()).decode().split()) for line in text.lines())
-    rows = (row for row in split if row[1])
-    for line, fields in itertools.islice(rows, _TITLE_LINES):
-        if is_number(fields[0]):
-            return itertools.chain([(line, fields)], rows)
-        text.origin.notes.append(f"skipped the title {show(line.content.strip())}")
-    raise text.origin.error("not an SDPA file: it does not start with the number of constraints")
-
-
-def _read_vector(
-    rows: Rows, length: int, noun: str, origin: Origin
-) -> list[tuple[Line, list[str]]]:
-    """The lines that hold the next `length` numbers. Text may follow the numbers of a line."""
-    taken: list[tuple[Line, list[str]]] = []
-    found = 0
-    for line, fields in rows:
-        numbers = list(itertools.takewhile(_starts_like_a_number, fields))
-        found += len(numbers)
-        if found > length or not numbers:
-            cause = f"expected {length:,} {noun}, but found {found:,} by the end of this line"
-            raise origin.error(f"{cause}: {show(line.content.strip())}", line.number)
-        taken.append((line, numbers))
-        if found == length:
-            return taken
-    cause = f"the file ends after {found:,} of {length:,} {noun}: is it truncated?"
-    raise origin.error(cause, taken[-1][0].number if taken else None)
-
-
-def _starts_like_a_number(field: str) -> bool:
-    return bool(re.match(r"[-+−]?\.?[0-9]", field) or (field != "-" and MISSING.fullmatch(field)))
-
-
-def _read_count(rows: Rows, noun: str, origin: Origin) -> int:
-    ((line, fields),) = _read_vector(rows, 1, f"number (of the SDPA file's {noun})", origin)
-    if (counts := parse_counts(fields)) is None:
-        raise origin.error(f"{show(fields[0])} is not a number of {noun}", line.number)
-    origin.check_size(counts[0], noun, line.number)
-    return counts[0]
-
-
-def _read_blocks(rows: Rows, count: int, origin: Origin) -> tuple[int, ...]:
-    blocks = []
-    for line, fields in _read_vector(rows, count, "block sizes", origin):
-        for field in fields:
-            size = parse_counts([field[1:] if field[0] in "-−" else field])
-            if not size or not size[0]:
-                raise origin.error(f"{show(field)} is not the size of a block", line.number)
-            blocks.append(-size[0] if field[0] in "-−" else size[0])
-    origin.check_size(sum(map(abs, blocks)), "rows", line.number)
-    return tuple(blocks)
-
-
-def _refuse_entry_among_costs(
-    costs: list[tuple[Line, list[str]]], first: list[str], blocks: tuple[int, ...], origin: Origin
-) -> None:
+def _refuse_entry_among_costs(header: Header, first: list[str], origin: Origin) -> None:
     """A cost vector that is five numbers short would swallow the first entry."""
+    costs, following = header.costs, parse_counts(first[:1])
     line, fields = costs[-1]
-    if len(costs) < 2 or len(fields) != 5 or (len(costs) > 2 and len(costs[0][1]) == 5):
+    if len(costs) < 2 or (len(costs) > 2 and len(costs[0][1]) == 5):
         return
-    entry, following = parse_counts(fields[:4]), parse_counts(first[:1])
-    if not entry or not following or entry[0] > following[0] or not 0 < entry[1] <= len(blocks):
-        return
-    if all(0 < index <= abs(blocks[entry[1] - 1]) for index in entry[2:]):
+    if _is_entry(fields, header) and following and float(fields[0]) <= following[0]:
         raise origin.error(
             f"{show(line.content.strip())} looks like an entry, which leaves too few costs; "
             "if these are costs, join them to the line above",

@@ -19,7 +19,7 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from specbm_jax.formats.origin import Lines, Origin, counted, show
-from specbm_jax.formats.source import Line, Text
+from specbm_jax.formats.source import LONGEST_LINE, Line, Text, check_lines
 from specbm_jax.formats.tables import arrow
 
 CHUNK_BYTES = 1 << 21
@@ -62,13 +62,31 @@ def read_columns(text: Text, layout: Layout, columns: Mapping[int, Column]) -> i
     workers = min(pa.cpu_count(), _MOST_THREADS)
     pending: deque[Future[Lines]] = deque()
     with ThreadPoolExecutor(workers) as pool:
-        for chunk, line_range in _chunks(text.data, layout.first):
+        for chunk, line_range in _chunks(text, layout.first):
             pending.append(pool.submit(parse, chunk, line_range))
             if len(pending) > 2 * workers:
                 text.origin.lines.append(pending.popleft().result())
         text.origin.lines += [future.result() for future in pending]
     pa.default_memory_pool().release_unused()
     return sum(map(len, text.origin.lines))
+
+
+def read_tokens(
+    text: Text, first: Line | None, clean: Callable[[bytes], bytes], column: Column
+) -> np.ndarray:
+    """Feed the column every field of lines of any width, and give the line of each."""
+    numbers = [np.empty(0, np.int32)]
+    for chunk, line_range in _chunks(text, first):
+        data = np.frombuffer(_squeeze(clean(chunk)), np.uint8)
+        visible = data > _SPACE
+        (ends,) = np.nonzero(visible[:-1] & ~visible[1:])
+        if len(ends):
+            offsets = np.append(0, np.cumsum(visible, dtype=np.int32)[ends]).astype(np.int32)
+            buffers = [None, pa.py_buffer(offsets), pa.py_buffer(data[visible])]
+            numbers.append(np.cumsum(data == _NEWLINE, dtype=np.int32)[ends] + line_range.start)
+            column.add(pa.Array.from_buffers(pa.string(), len(ends), buffers), numbers[-1])
+    text.origin.lines = [np.concatenate(numbers)]
+    return np.asarray(text.origin.lines[0])
 
 
 def split_line(content: str, delimiter: str) -> list[str]:
@@ -91,9 +109,11 @@ def without_comments(marks: bytes) -> Callable[[bytes], bytes]:
     return lambda chunk: pattern.sub(b"", chunk) if any(m in chunk for m in marks) else chunk
 
 
-def _chunks(data: bytes, first: Line | None) -> Iterator[tuple[bytes, range]]:
+def _chunks(text: Text, first: Line | None) -> Iterator[tuple[bytes, range]]:
     """Pieces that end with a line ending, outside quotation marks, and their line numbers."""
+    data = text.data
     start, line = (first.start, first.number) if first else (len(data), 0)
+    check_lines(data, text.origin, LONGEST_LINE, start)
     while start < len(data):
         end = data.find(b"\n", start + CHUNK_BYTES) + 1 or len(data)
         if data.find(b'"', start, end) >= 0 and _count(data[start:end], b'"') % 2:

@@ -69,6 +69,17 @@ def resolve(
     return ids, order[codes].reshape(len(columns), -1)
 
 
+def resolve_names(text: Text, names: list[str], as_text: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted ids among names that a format marks as such, and each name's position."""
+    text.origin.check_size(len(names), "ids")
+    if not all(names):
+        raise text.origin.error("an id is empty")
+    column = Ids()
+    column.add(arrow.from_strings(names), [0])
+    ids, (positions,) = resolve(text, [column], as_text=as_text, check=False)
+    return ids, positions
+
+
 def factorise(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct labels in order, as int64 or unicode, and each label's int32 position."""
     if labels.dtype.kind == "U":

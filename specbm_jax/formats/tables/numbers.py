@@ -29,6 +29,12 @@ def parse_counts(fields: list[str]) -> list[int] | None:
     return None
 
 
+def counts_rows(fields: list[str], *starts: int) -> bool:
+    """Whether the fields count upwards by ones, from one of the `starts`."""
+    numbers = parse_counts(fields)
+    return any(numbers == list(range(start, start + len(fields))) for start in starts)
+
+
 class Numbers:
     """Collects finite float64 values. `noun` names one of them in messages."""
 

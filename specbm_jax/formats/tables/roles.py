@@ -5,13 +5,11 @@ from collections.abc import Sequence
 
 from specbm_jax.formats.origin import Origin, counted, show
 
-_FIRST = (
-    "source|src|from|start|origin|tail|u|i|(node|vertex|id)[1a]"
-    "|row|user|customer|reviewer|member|person"
-)
+_PEOPLE = "user|customer|reviewer|member|person"
+_THINGS = "item|movie|product|book|isbn|asin|song|artist|anime|business"
+_FIRST = f"source|src|from|start|origin|tail|u|i|(node|vertex|id)[1a]|row|{_PEOPLE}"
 _SECOND = (
-    "target|tgt|dst|dest|destination|to|end|head|v|j|(node|vertex|id)[2b]"
-    "|col|column|item|movie|product|book|isbn|asin|song|artist|anime|business"
+    f"target|tgt|dst|dest|destination|to|end|head|v|j|(node|vertex|id)[2b]|col|column|{_THINGS}"
 )
 _ID_SUFFIX = "(n|node|vertex)?(id|index|idx|name)?"
 _ROLES = (
@@ -19,8 +17,9 @@ _ROLES = (
     re.compile(f"({_SECOND}){_ID_SUFFIX}"),
     re.compile("(edge|book)?(weight|w|value|val|rating|score|stars|overall)"),
 )
-_NOT_DATA = re.compile("(unix)?(time|timestamp|ts|date|datetime|year)|type|label|id|key")
-_ROW_NUMBER = re.compile("|unnamed0|index")
+_MOMENT = re.compile(".*timestamp|(unix)?(date|datetime)|unixtime|(creat|updat|rat)edat")
+_NOT_DATA = re.compile(f"{_MOMENT.pattern}|(unix)?(time|ts|year)|type|label|(edge)?(id|key)")
+_ROW_NUMBER = re.compile("|unnamed0[0-9]?|index|level0|rownames?")
 _MOST_UNNAMED = 4  # MovieLens and KONECT add a time to the three
 
 
@@ -32,6 +31,35 @@ def names_ids(fields: Sequence[str]) -> bool:
 
 def has_role(name: str) -> bool:
     return any(role.fullmatch(_key(name)) for role in _ROLES)
+
+
+def names_value(name: str) -> bool:
+    return bool(_ROLES[2].fullmatch(_key(name)))
+
+
+def names_moment(name: str) -> bool:
+    return bool(_MOMENT.fullmatch(_key(name)))
+
+
+def names_no_data(name: str) -> bool:
+    return bool(_NOT_DATA.fullmatch(_key(name)))
+
+
+def names_rows(name: str) -> bool:
+    """Whether a first column with this name labels the rows of a matrix."""
+    key = _key(name)
+    return bool(_ROW_NUMBER.fullmatch(key) or re.fullmatch(f"({_FIRST}|){_ID_SUFFIX}", key))
+
+
+def names_two_sides(first: str, second: str) -> bool:
+    """Whether two columns name different kinds of thing, whose ids are counted separately."""
+    patterns = (f"({kind}){_ID_SUFFIX}" for kind in (_PEOPLE, _THINGS))
+    return all(map(re.fullmatch, patterns, (_key(first), _key(second))))
+
+
+def is_default_header(row: Sequence[str]) -> bool:
+    """pandas names the columns 0, 1, 2, ... unless it is told otherwise."""
+    return len(row) > 1 and all(field == str(index) for index, field in enumerate(row))
 
 
 def choose_columns(
@@ -58,6 +86,10 @@ def choose_columns(
         raise origin.error(f"{cause}; choose them as in --columns {example}", line)
     else:
         columns = guess
+        if names and len(columns) == 3 and names_moment(name := names[columns[2]]):
+            cause = f"no column holds a rating or other value: {show(name)} is a time"
+            numbers = ",".join(str(index + 1) for index in columns)
+            raise origin.error(f"{cause}; to complete it anyway, pass --columns {numbers}", line)
     if names:
         origin.notes.append("columns " + ", ".join(show(names[index]) for index in columns))
     origin.note("ignored", len(filled) - len(columns), "other column")
@@ -65,7 +97,7 @@ def choose_columns(
 
 
 def _key(name: str) -> str:
-    return re.sub(r"[\W_]|\(.*\)", "", name.lower())
+    return re.sub(r"[\W_]|\(.*\)", "", name[:200].lower())
 
 
 def _find(origin: Origin, names: Sequence[str] | None, filled: Sequence[int], name: str) -> int:
@@ -81,7 +113,7 @@ def _find(origin: Origin, names: Sequence[str] | None, filled: Sequence[int], na
 def _guess(keys: list[str], free: list[int], needed: range) -> list[int] | None:
     if not keys:
         return free[: needed[-1]] if len(free) <= _MOST_UNNAMED else None
-    if _ROW_NUMBER.fullmatch(keys[free[0]]) and len(free) > needed[0]:
+    while _ROW_NUMBER.fullmatch(keys[free[0]]) and len(free) > needed[0]:
         free = free[1:]
     found = [[index for index in free if role.fullmatch(keys[index])] for role in _ROLES]
     if any(len(indices) > 1 for indices in found[: needed[-1]]):

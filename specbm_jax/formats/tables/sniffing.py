@@ -1,8 +1,6 @@
 """Tells from the first lines of a table what its delimiter, title and header are."""
 
-import itertools
 import re
-from collections import Counter
 from collections.abc import Callable, Container
 from dataclasses import dataclass, replace
 
@@ -10,22 +8,11 @@ from specbm_jax.formats.options import Options
 from specbm_jax.formats.origin import show
 from specbm_jax.formats.source import Line, Text
 from specbm_jax.formats.tables.fields import Layout, split_line
-from specbm_jax.formats.tables.numbers import MISSING, is_number
-from specbm_jax.formats.tables.roles import names_ids
+from specbm_jax.formats.tables.numbers import MISSING, counts_rows, is_number
+from specbm_jax.formats.tables.roles import is_default_header, names_ids
+from specbm_jax.formats.tables.rows import Row, only_numbers, split_rows
 
-MAX_COLUMNS = 10_000
-_SAMPLE_LINES = 300
 _TITLE_LINES = 30
-_DELIMITERS = ("::", "\t", ";", "|", ",")
-_COMMENT = r"(?:[#%]|//)"
-_SPACED_COMMENT = _COMMENT + r"+(?![^ \t\r\n])"
-_OTHER_FORMATS = {
-    r"<\?xml|<graphml|<gexf|<!doctype|<html": "XML or HTML",
-    r'\{\s*("|$)|\[\s*([\[{]|$)': "JSON",
-    r"graph\s*\[|(strict )?(di)?graph\b.*\{": "GML or DOT",
-    r"\*vertices\b": "Pajek's format",
-    r"version \S+git-lfs": "a Git LFS pointer",
-}
 
 
 @dataclass(frozen=True)
@@ -33,7 +20,11 @@ class Table:
     layout: Layout
     names: list[str] | None  # from the header
     filled: list[int]  # the columns that are not empty
-    sample: list[tuple[Line, list[str]]]  # the first records
+    sample: list[Row]  # the first records
+    whole: bool  # whether they are all
+
+    def column(self, index: int) -> list[str]:
+        return [row[index] if index < len(row) else "" for _, row in self.sample]
 
     def without_first_record(self) -> "Table":
         first = self.sample[1][0] if len(self.sample) > 1 else None
@@ -41,39 +32,18 @@ class Table:
 
 
 def sniff(text: Text, options: Options, known_ids: Container[str] = ()) -> Table:
-    comment = _SPACED_COMMENT if options.ids else _COMMENT
-    is_comment = re.compile(r"\s*" + comment).match
-    lines = list(
-        itertools.islice((x for x in text.lines() if not is_comment(x.content)), _SAMPLE_LINES)
-    )
-    declared = re.fullmatch(r'"?sep=([,;|\t])"?', lines[0].content) if lines else None
-    lines = [line for line in lines[bool(declared) :] if line.content.strip(' \t,;|"')]
-    if not lines:
-        raise text.origin.error("the file holds no data, only comments or empty rows")
-    for pattern, kind in _OTHER_FORMATS.items():
-        if re.match(pattern, lines[0].content.strip(), re.IGNORECASE):
-            raise text.origin.error(f"this is {kind}, which is not supported", lines[0].number)
-    delimiter = options.delimiter or (declared[1] if declared else _delimiter(lines))
-    # Between delimiters a lone # may be part of a name. Among spaces it starts a remark.
-    remark = r"|[ \t]#[ \t].*" if delimiter == " " else ""
-    comments = re.compile(rf"(?m)^[ \t]*{comment}[^\r\n]*{remark}".encode())
-    rows = [
-        (line, split_line(comments.sub(b"", line.content.encode()).decode(), delimiter))
-        for line in lines
-    ]
-    width = _commonest([len(row) for _, row in rows])
-    if width == 1:
-        cause = "the rows have a single column; if their delimiter is unusual, pass --delimiter"
-        raise text.origin.error(cause, next(line.number for line, row in rows if len(row) == 1))
-    if width > MAX_COLUMNS:
-        raise text.origin.error(f"over {MAX_COLUMNS:,} columns", lines[-1].number)
-
-    start, header = _find_body(text, rows, width, options.header, known_ids)
-    if header is not None and delimiter == " " and not (options.columns or options.header):
-        # Any title of three words would pass for the header of three columns.
-        header = header if names_ids(rows[header][1]) else None
+    rows, whole, delimiter, width, comments = split_rows(text, options)
+    header = None if options.header is False else _row_names_header(rows, width)
+    if header is not None:
+        start, rows[header] = header + 1, (rows[header][0], ["", *rows[header][1]])
+    else:
+        start, header = _find_body(text, rows, width, options.header, known_ids)
+        if header is not None and delimiter == " " and not (options.columns or options.header):
+            # Any title of three words would pass for the header of three columns.
+            line, row = rows[header]
+            header = header if names_ids(row) or line.content.count('"') == 2 * width else None
     if start == len(rows):
-        raise text.origin.error("no rows of data follow this line", lines[-1].number)
+        raise text.origin.error("no rows of data follow this line", rows[-1][0].number)
     if titles := [line for line, _ in rows[: start - (header is not None)]]:
         text.origin.notes.append(f"skipped the title {show(titles[0].content.strip())}")
         text.origin.note("skipped", len(titles) - 1, "more line", "above the table")
@@ -89,49 +59,32 @@ def sniff(text: Text, options: Options, known_ids: Container[str] = ()) -> Table
         if any(row[index] for row in (names or [], *(row for _, row in sample)) if index < len(row))
     ]
     layout = Layout(sample[0][0], width, delimiter, _cleaner(comments, header_line))
-    return Table(layout, names and (names + [""] * width)[:width], filled, sample)
+    return Table(layout, names and (names + [""] * width)[:width], filled, sample, whole)
 
 
-def _commonest(widths: list[int]) -> int:
-    counts = Counter(widths)
-    return max(counts, key=lambda width: (counts[width], width))
-
-
-def _delimiter(lines: list[Line]) -> str:
-    """The first delimiter that splits most lines, unless white space explains them better."""
-    contents = [line.content for line in lines[-50:]]
-    with_digits = [content for content in contents if re.search("[0-9]", content)]
-    if len(contents) < 10 and any(content[0].isdigit() for content in with_digits):
-        contents = with_digits  # in a tiny file, the title must not outvote the data
-    for delimiter in _DELIMITERS:
-        split = [x for x in contents if len(split_line(x.strip(" "), delimiter)) > 1]
-        if 2 * len(split) < len(contents) or not split:
+def _row_names_header(rows: list[Row], width: int) -> int | None:
+    """R's write.table names every column but the first, which names the rows."""
+    for index, (line, names) in enumerate(rows[:_TITLE_LINES]):
+        body = rows[index + 1 :]
+        if len(names) != width - 1 or width < 3 or any(map(is_number, names)) or not all(names):
             continue
-        if delimiter == "\t" and any(_mixes_tabs_and_spaces(line.content) for line in lines):
-            return " "
-        if delimiter == "," and all(_has_decimal_commas(content) for content in split):
-            return " "
-        return delimiter
-    return " "
-
-
-def _only_numbers(content: str) -> bool:
-    return all(is_number(field) for field in re.split(r"[\s,;|]+", content.strip(" \t,;|")))
-
-
-def _mixes_tabs_and_spaces(content: str) -> bool:
-    spaced = any(" " in field.strip() for field in content.split("\t"))
-    return spaced and _only_numbers(content) and not re.search(r"\d \d{3}[.,]", content)
-
-
-def _has_decimal_commas(content: str) -> bool:
-    fields = content.split()
-    return len(fields) > 2 and all(is_number(field) for field in fields if "," in field)
+        labels = [row[0] for _, row in body]
+        if not body or any(len(row) != width for _, row in body) or len({*labels}) < len(body):
+            continue
+        if line.content.count('"') == 2 * len(names):
+            if all(below.content.lstrip().startswith('"') for below, _ in body):
+                return index
+        elif (names_ids(names) or names[:2] == ["V1", "V2"]) and counts_rows(labels, 1):
+            # The edges of a path count the rows too, and its header may just omit the weight.
+            is_path = labels[1:] == [row[1] for _, row in body[:-1]]
+            if not is_path and len({row[-1] for _, row in body}) > 1:
+                return index
+    return None
 
 
 def _find_body(
     text: Text,
-    rows: list[tuple[Line, list[str]]],
+    rows: list[Row],
     width: int,
     header: object,
     known_ids: Container[str],
@@ -158,15 +111,17 @@ def _find_body(
                 return index + 1, index
         cells = [row[i] if i < len(row) else "" for i in range(width)]
         numbers = [is_number(cells[i]) or bool(MISSING.fullmatch(cells[i])) for i in numeric]
-        if (
-            fits
-            and not cells[0]
-            and 0 in numeric
-            and [r[0] for _, r in head[index + 1 :][:1]] == ["0"]
-        ):
-            return index + 1, index  # pandas leaves its index column without a name
+        below = [other for _, other in rows[index + 1 :] if len(other) == width]
+        if fits and below and not cells[0] and 0 in used:  # pandas leaves its index without a name
+            default = is_default_header(cells[1:]) or not any(map(is_number, cells))
+            if (default and header is not False) or below[0][0] == "0":
+                return index + 1, index
+        if header is None and len(below) > 1 and is_default_header(row):
+            columns = zip(*below, strict=True)
+            if any(not any(map(is_number, column)) for column in columns):
+                return index + 1, index
         is_record = is_number(cells[used[0]]) or (fits and bool(numbers) and all(numbers))
-        is_record = is_record or _only_numbers(line.content)
+        is_record = is_record or only_numbers(line.content)
         if not is_record and len(row) > 1 and (fits or len(row) < width):
             end = rows[-1][0].end if numeric and not any(numbers) else len(text.data)
             ids = used[:2] if fits and any(numbers) else named
