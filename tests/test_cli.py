@@ -7,6 +7,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
+import scipy.io
 from commands import (
     PROGRAMS,
     VERTICES,
@@ -26,7 +27,7 @@ from specbm_jax.solving import programs
 from specbm_jax.solving.program_store import StoredProgram
 
 KEYS = {"status", "objective", "bound", "gap", "infeasibility", "iterations", "rank"}
-KEYS |= {"resumed_from", "seconds"}
+KEYS |= {"resumed_from", "seconds", "input"}
 
 
 @pytest.fixture
@@ -39,10 +40,27 @@ def test_maxcut_prints_and_saves_a_certificate():
     result, arrays = reference()
     assert set(result) == KEYS | {"cut"}
     assert set(result["seconds"]) == {"read", "compile", "solve"}
+    assert "Gset, 250 vertices" in result["input"]
     assert (result["status"], result["resumed_from"]) == ("optimal", 0)
     assert arrays["vertices"].tolist() == list(range(1, VERTICES + 1))
     assert_certified(result, arrays, adjacency())
     assert result["cut"] > 0.878 * result["bound"]
+
+
+def test_out_follows_its_suffix(graph):
+    result, arrays = reference()
+    lines = graph.read_text().splitlines()[1:]
+    graph.write_text("".join("=v{:>03} =v{:>03}\n".format(*line.split()) for line in lines))
+    for name in ("cut.CSV", "cut.mat", "cut.sol"):
+        assert call("maxcut", graph, "--out", graph.with_name(name)).code == 0
+    assert sorted(os.listdir(graph.parent)) == ["cut.CSV", "cut.mat", "cut.sol", graph.name]
+    header, *rows = csv.reader(graph.with_name("cut.CSV").read_text().splitlines())
+    assert (header, rows[0][0]) == (["vertex", "side"], "'=v001")
+    assert [int(side) for _, side in rows] == arrays["side"].tolist()
+    saved = scipy.io.loadmat(graph.with_name("cut.mat"), squeeze_me=True)
+    assert (saved["status"], saved["vertices"][0]) == ("optimal", "=v001")
+    assert_certified(saved, saved, adjacency())
+    assert sj.load(graph.with_name("cut.sol")).cut == result["cut"]
 
 
 def test_summary_and_exit_code_at_a_limit(graph):
@@ -132,11 +150,18 @@ def planted(rows, columns):
 def test_complete_recovers_a_planted_matrix(tmp_path):
     truth = planted(100, 90)
     result, arrays, known, unknown = complete(tmp_path, truth)
-    assert set(result) == KEYS
+    assert set(result) == KEYS | {"pairs"}
     assert result["objective"] == pytest.approx(np.linalg.norm(truth, "nuc"), rel=1e-4)
     np.testing.assert_allclose(arrays["left"] @ arrays["right"].T, truth, atol=1e-3)
     assert (arrays["rows"][7], arrays["columns"][3]) == ("=u07", 30)
     assert (known, unknown) == (pytest.approx(truth[7, 3], abs=1e-3), "")
+
+    command = "complete", tmp_path / "entries.csv", "--out", (out := tmp_path / "out.csv")
+    assert call(*command).code == 0
+    whole = np.loadtxt(out, delimiter=",", skiprows=1, usecols=2)
+    np.testing.assert_allclose(whole.reshape(truth.shape), truth, atol=1e-3)
+    assert call(*command, "--predict", tmp_path / "pairs.csv").code == 0
+    assert out.read_text() == (tmp_path / "predictions.csv").read_text()
 
 
 def test_complete_chooses_the_noise_on_held_out_entries(tmp_path):
@@ -152,7 +177,7 @@ def test_complete_chooses_the_noise_on_held_out_entries(tmp_path):
     assert float(unknown) == pytest.approx(truth[:, 3].mean(), abs=1)
 
     again, *_ = complete(tmp_path, noisy, "--noise", result["noise"], *flags)
-    assert set(again) == KEYS | {"noise"}
+    assert set(again) == KEYS | {"noise", "pairs"}
 
 
 def test_exact_completion_of_noise_gives_a_hint_and_resumes_with_its_wider_bundle(tmp_path):
@@ -179,10 +204,35 @@ def test_solve_gives_the_sdpa_objective_and_each_block(tmp_path):
     np.testing.assert_allclose(arrays["dual"], [2, 0.5, 3], atol=2e-2)
     np.testing.assert_array_equal(sj.load(out).blocks[1], arrays["block_2"])
 
+    assert call("solve", path, "--out", out.with_suffix(".sol")).code == 0
+    assert np.loadtxt(out.with_suffix(".sol"), max_rows=1).tolist() == arrays["dual"].tolist()
+    assert call("solve", path, "--out", out.with_suffix(".csv")).code == 0
+    expected = [[1, 1, 1, 1], [1, 1, 2, 2], [1, 2, 2, 4], [2, 1, 1, 0], [2, 2, 2, 2]]
+    table = np.loadtxt(out.with_suffix(".csv"), delimiter=",", skiprows=1)
+    np.testing.assert_allclose(table, expected, atol=1e-3)
+
     path.write_text("3\n2\n2 -2\n1 4 -2\n" + terms.replace(",", "\n"))
     ended = call("solve", path, "--json")
     strict = json.loads(ended.output, parse_constant=pytest.fail)
     assert (ended.code, strict["status"], strict["objective"]) == (1, "infeasible", None)
+
+
+def test_a_matrix_inequality_is_answered_in_its_own_terms(tmp_path):
+    # Minimise x + 4·y with [[x, 1, 0], [1, y, 0], [0, 0, corner]] ⪰ 0.
+    path, out = tmp_path / "small.cbf", tmp_path / "out.npz"
+    text = "VER,3,OBJSENSE,MIN,VAR,2 1,F 2,PSDCON,1,3,OBJACOORD,2,0 1,1 4,"
+    text += "HCOORD,2,0 0 0 0 1,0 1 1 1 1,DCOORD,2,0 1 0 1,0 2 2 "
+    path.write_text(text.replace(",", "\n") + "1")
+    result = call("solve", path, "--json", "--out", out).result
+    assert "took the dual" in result["input"] and result["objective"] == pytest.approx(4, rel=1e-4)
+    np.testing.assert_allclose(np.load(out)["x"], [2, 0.5], atol=2e-2)
+    path.write_text(text.replace(",", "\n") + "-1")
+    assert call("solve", path, "--json").result["status"] == "infeasible"
+
+
+def test_a_text_output_too_long_to_write_is_refused_before_the_solve(tmp_path):
+    (path := tmp_path / "large").write_text("1\n1\n20000\n1\n1 1 1 1 1\n")
+    call("solve", path, "--out", tmp_path / "x.sol").assert_refused("200,010,000 lines", ".npz")
 
 
 def test_run_hands_its_arguments_to_the_runner(tmp_path):

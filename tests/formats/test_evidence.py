@@ -137,8 +137,8 @@ def test_entries_that_have_one_reading(saved):
         RATINGS[::-1].to_csv(),
     ):
         assert cells(read_entries(saved(text))) == listed(RATINGS, False)
-    with pytest.raises(InputError, match="row 2: field 3 is empty"):
-        read_entries(saved(named.replace({"rating": {1: None}})[::-1][1:].to_parquet()))
+    with pytest.raises(InputError, match="row 5: field 3 is empty"):
+        read_entries(saved(named.assign(rating=named.rating.drop(4)).to_parquet()))
     with pytest.raises(InputError, match="may list entries or be the matrix"):
         as_entries(WIDE)
 

@@ -90,7 +90,7 @@ def test_lists_of_neighbours_keep_isolated_vertices(saved, half, seed, degree):
 @pytest.mark.parametrize(
     "text, expected",
     [
-        ('Creator "x"\nVersion 1\n' + GML % "value 1e-05", {(1, 2): 1e-5}),
+        ('Creator "x"\nVersion 1\n' + GML % "value 1e-05 low -Inf", {(1, 2): 1e-5}),
         (GML % "] edge [ source 2 target 1", {(1, 2): 1}),
         (by(nx.write_gml)(nx.MultiGraph([(1, 2), (1, 2)])), {(1, 2): 2}),
         (

@@ -20,6 +20,7 @@ _GML = re.compile(rb'(?m)^[ \t]*+(?:\w++[ \t]++(?:"[^"]*+"|[\d.]++)[ \t]++)*+gra
 _GRAPHML = re.compile(rb"<graphml[\s>]")
 # NetworkX would read 1e-05 as the number 1 and a key e.
 _BARE_EXPONENT = re.compile(r'("[^"]*")|(?<=\s)([-+]?[0-9]+)(?=[eE][-+]?[0-9])')
+_NOT_FINITE = re.compile(r'("[^"]*")|(?<=\s)(?:[-+]?Inf|NaN)\b')  # as igraph spells them
 
 
 def is_markup(data: bytes) -> bool:
@@ -73,6 +74,7 @@ def _parse_gml(text: Text) -> tuple[Any, bool]:
     assert opening is not None
     body = text.data[opening.end() :].decode().encode("ascii", "xmlcharrefreplace").decode()
     body = _BARE_EXPONENT.sub(lambda match: match[1] or f"{match[2]}.0", body)
+    body = _NOT_FINITE.sub(lambda match: match[1] or match[0].upper(), body)
     is_multigraph = bool(re.search(r"\smultigraph\s+1\s", body))
     # Published files repeat edges, which NetworkX takes only in a multigraph.
     start = "\n" * (text.line_number(opening.end()) - 1) + "graph [ multigraph 1 "

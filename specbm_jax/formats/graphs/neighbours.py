@@ -116,7 +116,7 @@ def _multiline(lines: Iterable[Line], whole: bool) -> Iterator[Item]:
                 raise _Misfit("is not a vertex and its number of neighbours", line)
             hub, due, head = match[1].rstrip(_SEPARATORS), int(match[2]), line
             yield line, hub, None, {}
-        elif rest.endswith("}") if brace else len(name.split(None, 1)) == 1:
+        elif rest.endswith("}") if brace else not any(mark in name for mark in _SEPARATORS):
             due -= 1
             yield line, hub, name.rstrip(_SEPARATORS), parse_dictionary(rest)
         else:

@@ -14,7 +14,7 @@ from specbm_jax.formats.sdps.sdpa_dense import weigh_dense
 from specbm_jax.formats.sdps.sdpa_header import check_sections, read_header
 from specbm_jax.formats.sdps.sdpt3 import read_sdpt3
 from specbm_jax.formats.sdps.sedumi import read_sedumi
-from specbm_jax.formats.source import decode, read_bytes
+from specbm_jax.formats.source import LONGEST_LINE, check_lines, decode, read_bytes
 
 _LONGEST_COSTS = 200_000_000  # bytes. SDPA has all of b on one line
 
@@ -32,11 +32,10 @@ def read_sdp(source: StrPath, **options: Any) -> SdpData:
     if is_cbf(text):
         return read_cbf(text, settings)
     header = read_header(text)
+    check_lines(text.data, origin, LONGEST_LINE, header.first.start)
     check_sections(text, header, settings.relax)
-    readings = {
-        "sparse": weigh_sparse(text, header, settings.repeats),
-        "dense": weigh_dense(text, header),
-    }
+    sparse = weigh_sparse(text, header, settings.repeats)
+    readings = {"sparse": sparse, "dense": weigh_dense(text, header, sparse.fit)}
     chosen = readings.get(settings.format or "")
     return (chosen or settle(origin, readings.values(), header.first.number)).read()
 

@@ -1,32 +1,31 @@
 """SDPA's dense form: every block of every matrix in full, and a diagonal block as a vector."""
 
+import re
+
 import numpy as np
 
 from specbm_jax.formats.assembly import build_sdp
 from specbm_jax.formats.data import SdpData
 from specbm_jax.formats.evidence import Fit, Reading
 from specbm_jax.formats.sdps.sdpa_header import Header, clean, data_rows
-from specbm_jax.formats.source import LONGEST_LINE, Text, check_lines
+from specbm_jax.formats.source import Text
 from specbm_jax.formats.tables.fields import read_tokens
 from specbm_jax.formats.tables.numbers import Numbers
 
+_NESTED = re.compile(rb"\{\s*+\{")
 _ROUNDING = 1e-12
 _PIECE = 1 << 22
 
 
-def weigh_dense(text: Text, header: Header) -> Reading:
-    check_lines(text.data, text.origin, LONGEST_LINE, header.first.start)
-    expected = (len(header.b) + 1) * _cells(header)
+def weigh_dense(text: Text, header: Header, sparse_fit: Fit) -> Reading:
+    expected, start = (len(header.b) + 1) * _cells(header), header.first.start
     width = len(next(data_rows(text, header.costs[-1][0]))[1].split(None, 5))
     fit = Fit.NO if width == 5 else Fit.POSSIBLE
-    # Each number takes two bytes at least, and a sparse file has five on each line.
-    roomy = 2 * expected <= len(text.data) - header.first.start + 1
-    if (
-        roomy
-        and (width != 5 or expected % 5 == 0 or b"{" in text.data)
-        and _count(text, header) == expected
-    ):
-        fit = Fit.STRONG
+    # Counting takes time. Each number has two bytes at least, and a sparse line has five numbers.
+    if sparse_fit < Fit.STRONG or expected % 5 == 0:
+        is_whole = 2 * expected <= len(text.data) - start + 1 and _count(text, header) == expected
+        if is_whole or _NESTED.search(text.data, header.costs[-1][0].end, start + 1000):
+            fit = Fit.STRONG
     return Reading(fit, "dense SDPA", "--format dense", lambda: _read(text, header))
 
 

@@ -72,7 +72,9 @@ def _weigh_pairs(index: np.ndarray, tails: list[int], heads: list[int], counted:
     steps = (np.array(tails, float) - index)[:-1]
     is_tree = ((steps > 0).all() or (steps < 0).all()) and max(tails) <= index.max() + 1
     from_zero = counted and index[0] == 0
-    if is_tree or not (shared or len(set(tails)) < count):  # paths, rings and matchings too
+    if simple and shared > 1 and 3 * vertices <= 2 * count:
+        likely = True
+    elif is_tree or not (shared or len(set(tails)) < count):  # paths, rings and matchings too
         # Numbered, a path or a ring has that shape, with no vertex twice in a column.
         likely = from_zero and simple and len(set(heads)) == count > 3 and vertices <= count + 1
     elif from_zero:
