@@ -52,7 +52,8 @@ def command(tmp_path):
 
 def assert_resumes_to_the_same_answer(command, iteration):
     expected, arrays = reference()
-    assert call(*command).result | {"seconds": 0} == expected | {
+    assert call(*command).result | {"input": "", "seconds": 0} == expected | {
+        "input": "",
         "resumed_from": iteration,
         "seconds": 0,
     }

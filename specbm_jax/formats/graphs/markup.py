@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from specbm_jax.files import require_memory
 from specbm_jax.formats.assembly import build_graph
 from specbm_jax.formats.data import Graph
 from specbm_jax.formats.evidence import NOT_THIS, Fit, Reading
@@ -16,6 +17,7 @@ from specbm_jax.formats.source import Text
 from specbm_jax.formats.tables.ids import resolve_names
 
 _HEAD_BYTES = 1 << 16
+_MEMORY_PER_BYTE = 30  # NetworkX keeps a dictionary for each element
 _GML = re.compile(rb'(?m)^[ \t]*+(?:\w++[ \t]++(?:"[^"]*+"|[\d.]++)[ \t]++)*+graph\s*+\[')
 _GRAPHML = re.compile(rb"<graphml[\s>]")
 # NetworkX would read 1e-05 as the number 1 and a key e.
@@ -36,6 +38,7 @@ def weigh_markup(text: Text, options: Options) -> Reading:
 
 def _read(text: Text, kind: str, options: Options) -> Graph:
     origin = text.origin
+    require_memory(_MEMORY_PER_BYTE * len(text.data), f"{origin.name}: reading it as {kind}")
     try:
         with warnings.catch_warnings(action="ignore"):
             graph, is_multigraph = _parse_gml(text) if kind == "GML" else _parse_graphml(text)

@@ -27,6 +27,7 @@ def read_sdp(source: StrPath, **options: Any) -> SdpData:
         return _read_variables(load_variables(data, origin), origin)
     if data.startswith(b"# Created by Octave") and b"\n# name: " in data[:1000]:
         raise origin.error("this is Octave's text format; save the problem with -v7")
+    check_lines(data[: LONGEST_LINE + 1], origin, LONGEST_LINE)  # no file starts with its costs
     text = decode(data, origin, settings.encoding, _LONGEST_COSTS)
     del data
     if is_cbf(text):

@@ -107,7 +107,7 @@ def doubt_default_header(
         values = {other[2] for other in rest if len(other) > 2}
         likely |= len(rest) > 2 and all(not value.lstrip("-").isdigit() for value in values)
         again = np.count_nonzero((first == first[0]) & (second == second[0])) > 1
-        alien = len(rest) > 2 and len(values) == 1 and "2" not in values
+        alien = len(rest) > 2 and (len(values) == 1 or values == {"1", "-1"}) and "2" not in values
         # A sorted list can start with this row. Any other is most unlikely to.
         odd = odd or again or alien or rest[0][0] not in ("0", "1") or rest[0][:2] == ["0", "0"]
     if table.layout.delimiter == " ":  # which pandas seldom writes

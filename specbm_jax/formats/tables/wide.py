@@ -39,7 +39,9 @@ def weigh_against_list(names: list[str] | None, block: np.ndarray) -> Fit:
         return Fit.PLAUSIBLE  # such as film_a, film_b, film_c
     pairs = [tuple(pair) for pair in block[:, :2].tolist()]
     is_sorted = pairs == sorted(pairs) or pairs == sorted(pairs, key=lambda pair: pair[::-1])
-    one_scale = np.abs(block).max() <= _RATING_SCALE
+    # Ratings are whole or halves, from 1 up. Many rows of them would repeat a pair by chance.
+    one_scale = 0 < block.min() <= block.max() <= _RATING_SCALE and not (2 * block % 1).any()
+    one_scale = one_scale and (count < _RATING_SCALE or len(set(pairs)) < count)
     repeated = 10 * len(set(pairs)) < 9 * count
     # As a list it would have one entry in each row and column, which leaves nothing to complete.
     scattered = count > 3 and all(len(set(ids)) == count for ids in zip(*pairs, strict=True))
