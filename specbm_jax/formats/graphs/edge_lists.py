@@ -36,6 +36,9 @@ def _read_table(text: Text, options: Options) -> Graph:
     if options.columns is None and all(is_dimacs_edge(row) for _, row in table.sample):
         cause = "DIMACS edges need a line 'p edge VERTICES EDGES' above them, or --columns 2,3"
         raise text.origin.error(cause, line.number)
+    if has_dictionaries and table.layout.width < 3:
+        cause = "a dictionary must follow two vertices; for a vertex's neighbours"
+        raise text.origin.error(f"{cause}, pass --format multiline", line.number)
     if options.weight is not None and not has_dictionaries:
         raise text.origin.error("--weight names an attribute of edges; a table takes --columns")
     counts = parse_counts([field for field in first if field])

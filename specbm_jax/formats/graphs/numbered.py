@@ -36,7 +36,7 @@ def weigh_dimacs(text: Text, options: Options) -> Reading:
 def is_gset(table: Table, counts: list[int]) -> bool:
     """An edge list cannot start with a row that is shorter than the others."""
     alone = len(table.sample) == 1 and counts[1] == 0 and counts[0] > 1
-    shorter = len(table.filled) == 3 and len(table.sample) > 1
+    shorter = len(table.filled) == 3 and len(table.sample) > 1 and counts[0] > 0
     return (alone or shorter) and not names_ids(table.names or ())
 
 

@@ -83,7 +83,8 @@ def choose_columns(
         roles = "the two ids" + (" and the value" if needed[-1] > 2 else "")
         cause = f"cannot tell which of the {len(filled)} columns hold {roles}"
         example = ",".join("123"[: needed[-1]])
-        raise origin.error(f"{cause}; choose them as in --columns {example}", line)
+        other = ", or pass --format matrix for a whole matrix" * (len(filled) > needed[-1] > 2)
+        raise origin.error(f"{cause}; choose them as in --columns {example}{other}", line)
     else:
         columns = guess
         if names and len(columns) == 3 and names_moment(name := names[columns[2]]):

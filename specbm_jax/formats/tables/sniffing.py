@@ -113,7 +113,7 @@ def _find_body(
         numbers = [is_number(cells[i]) or bool(MISSING.fullmatch(cells[i])) for i in numeric]
         below = [other for _, other in rows[index + 1 :] if len(other) == width]
         if fits and below and not cells[0] and 0 in used:  # pandas leaves its index without a name
-            default = is_default_header(cells[1:]) or not any(map(is_number, cells))
+            default = counts_rows([*filter(None, cells)], 0) or not any(map(is_number, cells))
             if (default and header is not False) or below[0][0] == "0":
                 return index + 1, index
         if header is None and len(below) > 1 and is_default_header(row):

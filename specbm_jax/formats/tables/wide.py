@@ -9,7 +9,8 @@ from specbm_jax.formats.data import Entries
 from specbm_jax.formats.evidence import NOT_THIS, Fit, Reading
 from specbm_jax.formats.options import Options
 from specbm_jax.formats.source import Text
-from specbm_jax.formats.tables.grid import Grid, axis_ids, find_grid, read_grid
+from specbm_jax.formats.tables.cells import axis_ids, read_cells
+from specbm_jax.formats.tables.grid import Grid, find_grid
 from specbm_jax.formats.tables.numbers import is_number
 from specbm_jax.formats.tables.roles import has_role, names_no_data
 
@@ -62,35 +63,34 @@ def _is_of_a_list(name: str) -> bool:
 
 
 def _weigh(grid: Grid) -> Fit:
-    names, labels = grid.names, [row[0] for _, row in grid.rows.sample]
+    names, labels, width = grid.names, grid.labels, len(grid.columns)
     if names and sum(map(_is_of_a_list, names)) > len(names) // 20:
         return Fit.NO
-    if grid.width < 2 or (grid.labelled and len(set(labels)) < len(labels)):
-        return Fit.NO
-    if (block := grid.leading_block()) is None:
+    if width < 2 or len(set(labels)) < len(labels) or (block := grid.leading_block()) is None:
         return Fit.NO
     gaps = np.isnan(block)
     if names and np.count_nonzero(gaps.any(axis=0) & ~gaps.all(axis=0)) > 1:
         return Fit.STRONG
-    is_index = grid.labelled and not (grid.header or ["?"])[0] and all(map(is_number, labels))
-    ids = block[:, : 1 if grid.labelled and not is_index else 2]
+    if grid.notes or grid.label:  # as in a list with remarks
+        return Fit.POSSIBLE
+    is_index = labels and not (grid.header or ["?"])[0] and all(map(is_number, labels))
+    has_ids = labels and not is_index
+    ids = block[:, : 1 if has_ids else 2]  # to a list
     if grid.rows.width < 3 or not (ids == np.rint(ids)).all():  # a fraction or a gap is no id
         fractions = np.count_nonzero((ids != np.rint(ids)) & ~np.isnan(ids))
-        return Fit.STRONG if names and grid.width > 2 and fractions > 1 else Fit.POSSIBLE
-    if grid.labelled and not is_index:
-        if names and grid.width > 2:
+        return Fit.STRONG if names and width > 2 and fractions > 1 else Fit.POSSIBLE
+    if has_ids:
+        if names and width > 2:
             return Fit.STRONG if len(labels) > 1 else Fit.POSSIBLE
         return Fit.PLAUSIBLE if names and len(labels) > 3 else Fit.NO
-    if grid.width > 4 or (names and grid.width > 3):
-        return Fit.STRONG if grid.labelled and grid.width > 4 else Fit.PLAUSIBLE
-    return weigh_against_list(names, block) if grid.width > 2 else Fit.POSSIBLE
+    if width > 4 or (names and width > 3):
+        return Fit.STRONG if labels and width > 4 else Fit.PLAUSIBLE
+    return weigh_against_list(names, block) if width > 2 else Fit.POSSIBLE
 
 
 def _read(text: Text, grid: Grid, options: Options) -> Entries:
-    labels, rows, columns, values = read_grid(text, grid, options, _GAPS)
-    row_ids, row_order = axis_ids(text, labels if grid.labelled else None, len(labels), options)
-    column_ids, column_order = axis_ids(text, grid.names, grid.width, options)
-    if grid.labelled:
-        text.origin.notes.append("column 1 labels the rows")
+    labels, rows, columns, values = read_cells(text, grid, options, _GAPS)
+    row_ids, row_order = axis_ids(text, labels if grid.labels else None, len(labels), options)
+    column_ids, column_order = axis_ids(text, grid.names, len(grid.columns), options)
     positions = (row_order[rows], column_order[columns])
     return build_entries(text.origin, "matrix", (row_ids, column_ids), positions, values, None)
