@@ -28,6 +28,8 @@ from specbm_jax.formats.tables.roles import is_default_header
 from specbm_jax.formats.tables.sniffing import Table, sniff
 from specbm_jax.formats.tables.wide import weigh_wide
 
+_LIST_FLAG = "the columns of its ids and values, as in --columns 1,2,3"
+
 
 def read_entries(source: StrPath, **options: Any) -> Entries:
     """Read observed entries from a path, or from standard input for "-". See docs/formats.md."""
@@ -48,7 +50,7 @@ def read_entries(source: StrPath, **options: Any) -> Entries:
             raise origin.error("--format matrix needs rows of numbers, all of one length")
         return wide.read()
     listed = Reading(
-        Fit.PLAUSIBLE, "a list of entries", "--columns 1,2,3", partial(_read_list, text, settings)
+        Fit.PLAUSIBLE, "a list of entries", _LIST_FLAG, partial(_read_list, text, settings)
     )
     wide = weigh_wide(text, settings) if not (settings.columns or find_konect(text)) else NOT_THIS
     return settle(origin, [wide, listed], next(text.lines(), Line(1, 0, 0, "")).number).read()

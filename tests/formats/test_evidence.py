@@ -106,6 +106,7 @@ def test_plain_lists_of_edges_need_no_flag(saved, family, size, base, weights, d
     [
         (RATINGS.to_csv(index=False), "--header yes", listed(RATINGS, False)),
         (RATINGS[:5].to_csv(header=False), "--columns 2,3,4", listed(RATINGS[:5], False)),
+        ("0,1,2,3\n5,7,4.5,99\n5,8,3.5,98\n", "--header yes", {(5, 7): 4.5, (5, 8): 3.5}),
         (WIDE.to_csv(index=False), "--format matrix", matrix_cells(WIDE)),
         (SURVEY.to_csv(index=False), "--format matrix", matrix_cells(SURVEY)),
         (WIDE.to_csv(), "--format matrix", WIDE.stack().to_dict()),

@@ -115,6 +115,7 @@ def test_lists_of_neighbours_keep_isolated_vertices(saved, half, seed, degree):
         ("b,c,a,,note,\n2,0,0,a,x,\n0,0,2,b,y,\n0,0,0,c,z,\n", {("a", "b"): 2}),
         ("u,v,w,x,i\n" + "0,0,0,0,0\n" * 3 + "0,0,0,0,2\n0,0,0,2,0\n", {("i", "x"): 2}),
         (",0,1,\n3,1,2,\n0,2,3,\n4,3,4,\n1,4,5,\n2,5,1,\n", RING),
+        (",0,1\n3,ann,bob\n0,bob,cy\n", {("ann", "bob"): 1, ("bob", "cy"): 1}),
         (",A,B\na,0,2\nb,2,0\n", {("a", "b"): 2}),
         ("Friends,,\nname,b,a\na,True,False\nb,False,True\n", {("a", "b"): 1}),
     ],

@@ -42,7 +42,7 @@ def _weigh(grid: Grid) -> Fit:
         if not fills:
             return Fit.NO
         return Fit.PLAUSIBLE if width > 2 and (symmetric or hollow) else Fit.POSSIBLE
-    if width < 3 or not fills or (names and names_ids(names)):
+    if width < 3 or not fills or (names and names_ids(names) and not (symmetric and hollow)):
         return Fit.NO
     if width + bool(labels) > _WIDEST_LIST:
         return Fit.STRONG if symmetric or hollow else Fit.POSSIBLE

@@ -12,7 +12,7 @@ from specbm_jax.formats.tables.doubts import doubt_row_numbers, doubt_sizes, dou
 from specbm_jax.formats.tables.fields import Column, read_columns, split_line
 from specbm_jax.formats.tables.ids import Ids
 from specbm_jax.formats.tables.numbers import MISSING, Numbers, is_number
-from specbm_jax.formats.tables.roles import choose_columns, has_role
+from specbm_jax.formats.tables.roles import choose_columns, has_role, names_index
 from specbm_jax.formats.tables.sniffing import Table
 
 
@@ -34,7 +34,8 @@ def read_records(
     origin, line = text.origin, table.sample[0][0].number
     filled = table.filled
     if options.columns is None and len(needed) > 1:  # labels are no weights
-        labels = [index for index in filled[2:] if _holds_labels(table, index)]
+        ids_end = 2 + sum(map(names_index, (table.names or [])[:2]))
+        labels = [index for index in filled[ids_end:] if _holds_labels(table, index)]
         filled = [index for index in filled if index not in labels]
         origin.note("ignored", len(labels), "text column")
     indices = choose_columns(origin, table.names, filled, options.columns, needed, line)

@@ -45,10 +45,13 @@ def names_no_data(name: str) -> bool:
     return bool(_NOT_DATA.fullmatch(_key(name)))
 
 
+def names_index(name: str) -> bool:
+    return bool(_ROW_NUMBER.fullmatch(_key(name)))
+
+
 def names_rows(name: str) -> bool:
     """Whether a first column with this name labels the rows of a matrix."""
-    key = _key(name)
-    return bool(_ROW_NUMBER.fullmatch(key) or re.fullmatch(f"({_FIRST}|){_ID_SUFFIX}", key))
+    return names_index(name) or bool(re.fullmatch(f"({_FIRST}|){_ID_SUFFIX}", _key(name)))
 
 
 def names_two_sides(first: str, second: str) -> bool:
@@ -83,7 +86,8 @@ def choose_columns(
         roles = "the two ids" + (" and the value" if needed[-1] > 2 else "")
         cause = f"cannot tell which of the {len(filled)} columns hold {roles}"
         example = ",".join("123"[: needed[-1]])
-        other = ", or pass --format matrix for a whole matrix" * (len(filled) > needed[-1] > 2)
+        is_wide = len(filled) > needed[-1] > 2 and not origin.doubts
+        other = ", or pass --format matrix for a whole matrix" * is_wide
         raise origin.error(f"{cause}; choose them as in --columns {example}{other}", line)
     else:
         columns = guess
@@ -112,7 +116,7 @@ def _find(origin: Origin, names: Sequence[str] | None, filled: Sequence[int], na
 
 
 def _guess(keys: list[str], free: list[int], needed: range) -> list[int] | None:
-    if not keys:
+    if not keys or (is_default_header(keys) and len(keys) == _MOST_UNNAMED):
         return free[: needed[-1]] if len(free) <= _MOST_UNNAMED else None
     while _ROW_NUMBER.fullmatch(keys[free[0]]) and len(free) > needed[0]:
         free = free[1:]

@@ -50,7 +50,11 @@ def weigh_against_list(names: list[str] | None, block: np.ndarray) -> Fit:
         return Fit.PLAUSIBLE
     if scattered and (block == np.rint(block)).all() and (block[:, 0] != block[:, 1]).any():
         return Fit.PLAUSIBLE
-    return Fit.POSSIBLE if scattered or (one_scale and (own_names or repeated)) else Fit.NO
+    return (
+        Fit.POSSIBLE
+        if scattered or (one_scale and (repeated or (names and not is_sorted)))
+        else Fit.NO
+    )
 
 
 def _share_a_stem(names: list[str]) -> bool:
@@ -84,7 +88,7 @@ def _weigh(grid: Grid) -> Fit:
             return Fit.STRONG if len(labels) > 1 else Fit.POSSIBLE
         return Fit.PLAUSIBLE if names and len(labels) > 3 else Fit.NO
     if width > 4 or (names and width > 3):
-        return Fit.STRONG if labels and width > 4 else Fit.PLAUSIBLE
+        return Fit.STRONG if labels and width > 4 else Fit.POSSIBLE
     return weigh_against_list(names, block) if width > 2 else Fit.POSSIBLE
 
 
