@@ -141,6 +141,7 @@ def test_names_keep_their_spelling(saved, chunking):
     assert entries.row_ids.tolist() == ["Ann", "Zoë", "ann"]
     assert entries.column_ids.tolist() == ["0034", "12"]
     assert "letter case" in entries.summary
+    assert "kept apart 2 ids" in read_entries(saved("ann,x,1\nann.,x,2\nａｎｎ,x,3\n")).summary
 
 
 @pytest.mark.parametrize(

@@ -62,9 +62,10 @@ def resolve(
         record = int((codes == index).reshape(len(columns), -1).any(axis=0).argmax())
         raise text.origin.error(f"the id {show(names[index])} {cause}", text.origin.line_of(record))
     ids, order = factorise(as_names(names, text.origin) if numbers is None else numbers)
-    if numbers is None and joined not in (joined.lower(), joined.upper()):
-        alike = len(ids) - len(set(map(str.lower, names)))
-        text.origin.note("kept apart", alike, "id", "unlike another in letter case only")
+    if numbers is None and _may_be_alike(joined):
+        folded = {unicodedata.normalize("NFKC", name).lower().rstrip(".") for name in names}
+        rest = "unlike another only in letter case, width or a last full stop"
+        text.origin.note("kept apart", len(ids) - len(folded), "id", rest)
     pa.default_memory_pool().release_unused()
     return ids, order[codes].reshape(len(columns), -1)
 
@@ -139,6 +140,10 @@ def _encode(chunks: list[np.ndarray | pa.StringArray]) -> tuple[list[str], np.nd
     encoded = pc.dictionary_encode(pa.chunked_array(strings)).chunks
     codes = np.concatenate([arrow.to_numpy(chunk.indices, np.int32) for chunk in encoded])
     return encoded[-1].dictionary.to_pylist(), codes
+
+
+def _may_be_alike(joined: str) -> bool:
+    return not joined.isascii() or "." in joined or joined not in (joined.lower(), joined.upper())
 
 
 def _tidy(name: str) -> str:
