@@ -1,130 +1,100 @@
-"""Real matrices and structs from MAT-files of level 5, which MATLAB's -v6 and -v7 write.
+"""MAT-files, through SciPy or, for version 7.3, h5py.
 
-scipy.io.loadmat is not used because one damaged byte can crash the process inside it.
+One damaged byte can crash either library, so they run in a process of their own.
 """
 
+import importlib.util
+import os
+import pickle
 import re
-import struct
-import zlib
-from collections.abc import Container, Iterator
+import subprocess
+import sys
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from specbm_jax.errors import InputError
-from specbm_jax.files import require_memory
+from specbm_jax.files import memory_limit
 from specbm_jax.formats.numpy_files import check_compressed
-from specbm_jax.formats.origin import Origin
+from specbm_jax.formats.origin import Origin, show
 
-_HEADER_BYTES = 128
-_BYTE_ORDERS = {b"\0\1IM": "<", b"\1\0MI": ">"}
-_DTYPES = {
-    1: "i1",
-    2: "u1",
-    3: "i2",
-    4: "u2",
-    5: "i4",
-    6: "u4",
-    7: "f4",
-    9: "f8",
-    12: "i8",
-    13: "u8",
-}
-_COMPRESSED = 15  # a type of element, like those above
-_STRUCT, _SPARSE, _NUMERIC = 2, 5, range(6, 16)  # classes of array
-_COMPLEX, _LOGICAL = 0x800, 0x200  # flags of an array
-
-Element = tuple[int, memoryview]  # type and content
+_MOST_INFLATION = 2_000  # zlib's best ratio, and a copy
+_ROOM_TO_START = 1 << 30
+_USUAL_NAMES = ("A", "adjacency")
 
 
 def is_matlab(data: bytes) -> bool:
-    return bool(re.match(rb"MATLAB \d\.\d MAT", data)) or data[124:_HEADER_BYTES] in _BYTE_ORDERS
+    return bool(re.match(rb"MATLAB \d\.\d MAT", data)) or data[124:128] in (b"\0\1IM", b"\1\0MI")
 
 
-def load_variables(data: bytes, names: Container[str], origin: Origin) -> dict[str, Any]:
-    """Each is a float64 array, dense or CSC, or a dict for a struct, or None for anything else."""
-    if data.startswith(b"MATLAB 7.3"):
-        raise origin.error("MATLAB's format 7.3 is not supported; save it with -v7")
-    variables = {}
+def load_variables(data: bytes, origin: Origin) -> dict[str, Any]:
+    """The variables, as `matlab_loader` describes them."""
+    if data.startswith(b"MATLAB 7.3") and importlib.util.find_spec("h5py") is None:
+        raise origin.error("MATLAB's format 7.3 needs h5py: python -m pip install h5py")
+    variables = _run_loader(data)
+    if isinstance(variables, str):
+        raise origin.error(f"the MATLAB file is truncated or damaged ({variables})")
     try:
-        order = _BYTE_ORDERS[data[124:_HEADER_BYTES]]
-        for kind, content in _elements(memoryview(data)[_HEADER_BYTES:], order):
-            if kind == _COMPRESSED:
-                _, content = next(_elements(_inflate(content, order, origin), order))
-            parts = list(_elements(content, order))
-            if (name := bytes(parts[2][1]).decode("latin-1")) in names:
-                variables[name] = _array(parts, order, nested=False)
-    except InputError:
-        raise
-    except (
-        LookupError,
-        ValueError,
-        OverflowError,
-        StopIteration,
-        struct.error,
-        zlib.error,
-    ) as error:
-        raise origin.error(f"the MATLAB file is truncated or damaged ({error})") from error
+        _check(variables)
+    except ValueError as error:
+        raise origin.error(f"the MATLAB file is damaged ({error})") from error
     return variables
 
 
-def _elements(data: memoryview, order: str) -> Iterator[Element]:
-    while len(data):
-        kind, size = struct.unpack_from(order + "II", data)
-        if kind >> 16:  # up to four bytes share the tag's eight
-            kind, size, start, end = kind & 0xFFFF, kind >> 16, 4, 8
-        else:
-            start, end = 8, 8 + size + (0 if kind == _COMPRESSED else -size % 8)
-        if start + size > min(end, len(data)):
-            raise ValueError("an element runs past its end")
-        yield kind, data[start : start + size]
-        data = data[end:]
+def load_matrix(data: bytes, origin: Origin) -> Any:
+    """The file's one matrix, or its A. SuiteSparse keeps that in a struct."""
+    variables = load_variables(data, origin)
+    scopes = [variables, *(item for item in variables.values() if isinstance(item, dict))]
+    found = [
+        (name, item)
+        for scope in scopes
+        for name, item in scope.items()
+        if is_matrix(item) and min(item.shape) > 1
+    ]
+    chosen = [pair for pair in found if pair[0] in _USUAL_NAMES] or found
+    if len(chosen) != 1:
+        names = ", ".join(show(name) for name, _ in found[:10]) or "none"
+        raise origin.error(f"expected one real matrix, or one named A; found {names}")
+    origin.notes.append(f"MATLAB's variable {show(chosen[0][0])}")
+    return chosen[0][1]
 
 
-def _inflate(content: memoryview, order: str, origin: Origin) -> memoryview:
-    _, size = struct.unpack(order + "II", zlib.decompressobj().decompress(content, 8))
-    require_memory(3 * size, f"{origin.name}: unpacking it")
-    inflater = zlib.decompressobj()
-    element = inflater.decompress(content, size + 16)
-    if not inflater.eof:  # so the checksum has not been verified
-        raise ValueError("a compressed variable does not end where it should")
-    return memoryview(element)
+def is_matrix(item: Any) -> bool:
+    return sparse.issparse(item) or (isinstance(item, np.ndarray) and item.dtype != object)
 
 
-def _array(parts: list[Element], order: str, nested: bool) -> Any:
-    def numbers(index: int) -> np.ndarray:
-        return np.frombuffer(parts[index][1], order + _DTYPES[parts[index][0]])
+def is_cell(item: Any) -> bool:
+    return isinstance(item, np.ndarray) and item.dtype == object and item.ndim == 2
 
-    def integers(index: int) -> np.ndarray:
-        if numbers(index).dtype.kind == "f":
-            raise ValueError("sizes and indices must be integers")
-        return numbers(index).astype(np.int64)
 
-    if not parts:
-        return np.empty((0, 0))
-    flags = int(integers(0)[0])
-    category = flags & 0xFF
-    if flags & _COMPLEX or category not in (_STRUCT, _SPARSE, *_NUMERIC):
-        return None
-    shape = tuple(integers(1).tolist())
-    if len(shape) != 2 or min(shape) < 0:
-        return None
-    if category in _NUMERIC:
-        return numbers(3).astype(np.float64).reshape(shape, order="F")
-    if category == _SPARSE:
-        pointers = integers(4)
-        rows = integers(3)[: pointers[-1]]
-        # MATLAB tags a logical matrix's bytes as doubles. All that it stores are true.
-        values = np.ones(len(rows)) if flags & _LOGICAL else numbers(5)[: pointers[-1]]
-        matrix = sparse.csc_array((values.astype(np.float64), rows, pointers), shape=shape)
-        check_compressed(matrix)
-        return matrix
-    if nested or shape != (1, 1):
-        return None
-    names, width = bytes(parts[4][1]).decode("latin-1"), int(integers(3)[0])
-    fields = [names[at : at + width].partition("\0")[0] for at in range(0, len(names), width)]
-    return {
-        field: _array(list(_elements(content, order)), order, nested=True)
-        for field, (_, content) in zip(fields, parts[5:], strict=True)
-    }
+def _run_loader(data: bytes) -> dict[str, Any] | str:
+    """The variables, or why there are none."""
+    room = min(_ROOM_TO_START + _MOST_INFLATION * len(data), memory_limit() / 2)
+    script = Path(__file__).with_name("matlab_loader.py")
+    settings = {"PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
+    try:
+        ended = subprocess.run(
+            [sys.executable, "-P", script, str(int(room))],
+            input=data,
+            capture_output=True,
+            env=os.environ | settings,
+            timeout=60 + len(data) / 1e5,
+        )
+    except subprocess.TimeoutExpired:
+        return "its parser does not finish"
+    if ended.returncode:
+        return " ".join(
+            ["its parser crashed", *ended.stderr.decode(errors="replace").split("\n")[-2:]]
+        ).strip()
+    # This is the loader's own output. A MAT-file holds no pickle.
+    return pickle.loads(ended.stdout)
+
+
+def _check(item: Any) -> None:
+    if sparse.issparse(item):
+        if item.format == "csc":
+            check_compressed(item)
+    elif isinstance(item, dict) or is_cell(item):
+        for part in item.values() if isinstance(item, dict) else item.ravel():
+            _check(part)

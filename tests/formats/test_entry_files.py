@@ -11,19 +11,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
+from readings import cells
 from scipy import sparse
 
 from specbm_jax.errors import InputError
-from specbm_jax.formats import fields, read_entries, read_pairs, write_csv
+from specbm_jax.formats import read_entries, read_pairs, write_csv
+from specbm_jax.formats.tables import fields
 
 CLEAN = "user,item,rating\n1,10,4.5\n1,30,0\n7,10,-2\n"
 EXPECTED = {(1, 10): 4.5, (1, 30): 0, (7, 10): -2}
-
-
-def cells(entries):
-    assert entries.rows.dtype == entries.columns.dtype == np.int32
-    ids = entries.row_ids[entries.rows].tolist(), entries.column_ids[entries.columns].tolist()
-    return dict(zip(zip(*ids, strict=True), entries.values.tolist(), strict=True))
 
 
 @pytest.fixture(params=[fields.CHUNK_BYTES, 5], ids=["one chunk", "many chunks"])
@@ -145,6 +141,7 @@ def test_names_keep_their_spelling(saved, chunking):
     assert entries.row_ids.tolist() == ["Ann", "Zoë", "ann"]
     assert entries.column_ids.tolist() == ["0034", "12"]
     assert "letter case" in entries.summary
+    assert "kept apart 2 ids" in read_entries(saved("ann,x,1\nann.,x,2\nａｎｎ,x,3\n")).summary
 
 
 @pytest.mark.parametrize(

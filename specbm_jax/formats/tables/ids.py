@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from specbm_jax.files import require_memory
-from specbm_jax.formats import arrow
-from specbm_jax.formats.numbers import MISSING, is_number
 from specbm_jax.formats.origin import MAX_SIZE, Lines, Origin, show
 from specbm_jax.formats.source import Text
+from specbm_jax.formats.tables import arrow
+from specbm_jax.formats.tables.numbers import MISSING, is_number
 
 MAX_ID_LENGTH = 1000
 FORMULA = re.compile(r"'*\s*[-=+@]|'*[\t\r]")  # text that a spreadsheet would evaluate
@@ -62,11 +62,23 @@ def resolve(
         record = int((codes == index).reshape(len(columns), -1).any(axis=0).argmax())
         raise text.origin.error(f"the id {show(names[index])} {cause}", text.origin.line_of(record))
     ids, order = factorise(as_names(names, text.origin) if numbers is None else numbers)
-    if numbers is None and joined not in (joined.lower(), joined.upper()):
-        alike = len(ids) - len(set(map(str.lower, names)))
-        text.origin.note("kept apart", alike, "id", "unlike another in letter case only")
+    if numbers is None and _may_be_alike(joined):
+        folded = {unicodedata.normalize("NFKC", name).lower().rstrip(".") for name in names}
+        rest = "unlike another only in letter case, width or a last full stop"
+        text.origin.note("kept apart", len(ids) - len(folded), "id", rest)
     pa.default_memory_pool().release_unused()
     return ids, order[codes].reshape(len(columns), -1)
+
+
+def resolve_names(text: Text, names: list[str], as_text: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted ids among names that a format marks as such, and each name's position."""
+    text.origin.check_size(len(names), "ids")
+    if not all(names):
+        raise text.origin.error("an id is empty")
+    column = Ids()
+    column.add(arrow.from_strings(names), [0])
+    ids, (positions,) = resolve(text, [column], as_text=as_text, check=False)
+    return ids, positions
 
 
 def factorise(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -128,6 +140,10 @@ def _encode(chunks: list[np.ndarray | pa.StringArray]) -> tuple[list[str], np.nd
     encoded = pc.dictionary_encode(pa.chunked_array(strings)).chunks
     codes = np.concatenate([arrow.to_numpy(chunk.indices, np.int32) for chunk in encoded])
     return encoded[-1].dictionary.to_pylist(), codes
+
+
+def _may_be_alike(joined: str) -> bool:
+    return not joined.isascii() or "." in joined or joined not in (joined.lower(), joined.upper())
 
 
 def _tidy(name: str) -> str:

@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from specbm_jax.formats import arrow
 from specbm_jax.formats.origin import Lines, Origin, show
+from specbm_jax.formats.tables import arrow
 
 MISSING = re.compile(r"(?i)[-+]?(nan|inf|infinity)|na|n/a|#n/a|<na>|null|none|\?|-")
 COUNT = re.compile(r"\+?[0-9]{1,30}(\.0*)?|[0-9](\.[0-9]{1,30})?[eE]\+?[0-9]{1,2}")
@@ -27,6 +27,12 @@ def parse_counts(fields: list[str]) -> list[int] | None:
     if all(COUNT.fullmatch(field) and float(field).is_integer() for field in fields):
         return [int(float(field)) for field in fields]
     return None
+
+
+def counts_rows(fields: list[str], *starts: int) -> bool:
+    """Whether the fields count upwards by ones, from one of the `starts`."""
+    numbers = parse_counts(fields)
+    return any(numbers == list(range(start, start + len(fields))) for start in starts)
 
 
 class Numbers:
