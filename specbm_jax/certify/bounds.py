@@ -97,6 +97,5 @@ def eigenvalue_allowance(
 
 def ray_allowance(problem: Problem, y: jax.Array, trace: jax.Array) -> jax.Array:
     """y shows infeasibility if this is positive and λmax(𝒜*y) is below it."""
-    reach = RAY_REACH * jnp.maximum(trace, problem.scales.trace)
     ceiling = jnp.maximum(2 * problem.trace_ceiling, problem.scales.trace)
-    return problem.cone.support(y) / jnp.minimum(reach, ceiling)
+    return problem.cone.support(y) / jnp.minimum(problem.ray_reach(trace), ceiling)

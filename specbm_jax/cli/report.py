@@ -16,7 +16,6 @@ _FLAGS = {
     "max_rank": "--max-rank",
     "Raise the time limit": "Raise --time-limit",
     "loosen the tolerance": "loosen --tol",
-    "Loosen it, use float64,": "Loosen --tol,",
     "same call": "same command",
 }
 
@@ -67,6 +66,7 @@ def result_of(solution: Any, seconds: dict[str, float], extras: dict[str, float]
         **{name: float(getattr(solution, name)) + 0.0 for name in measures},  # no −0
         **{name: int(getattr(solution, name)) for name in ("iterations", "rank", "resumed_from")},
         **{name: float(value) for name, value in extras.items()},
+        "method": solution.method,
         "seconds": seconds,
     }
 

@@ -80,7 +80,8 @@ def observe(
     progress = jnp.where(improved | searching, state.iteration, old.iteration)
 
     ray = ray_allowance(problem, state.y, latest.trace)
-    diverged = ray > 10 * (jnp.maximum(state.eigenvalue, 0) + problem.scales.slack)
+    of_cost = problem.scales.slack * (problem.scales.cost != 0)
+    diverged = ray > 10 * (jnp.maximum(state.eigenvalue, 0) + of_cost)
     stalled = params.rule.gives_up(state.iteration - progress) | state.report.spent
     ended = stalled | (state.iteration >= limits.max_iterations)
     may_distort = state.controls.alpha <= problem.trace_ceiling

@@ -19,6 +19,7 @@ _NEAR_ZERO = 1e-3
 TRACE_MARGIN = 10
 # A ray must rule out every point up to this multiple of the data's own size.
 RAY_REACH = 1e8
+_FAR = 100
 
 # (problem, factor, seed) -> (n,)
 Rounding = Callable[["Problem", jax.Array, Data], jax.Array]
@@ -103,6 +104,12 @@ class Problem(Pytree):
         cost = jnp.where(self.scales.cost > 0, self.scales.cost, self.scales.slack)
         floor = _NEAR_ZERO * cost * self.scales.trace
         return functools.reduce(jnp.maximum, map(jnp.abs, values), floor)
+
+    def ray_reach(self, trace: Data) -> jax.Array:
+        """The trace up to which a ray must rule X out, where the iterate has this trace."""
+        # An interior point drifts along any direction that costs nothing, feasible or not.
+        most = jnp.inf if self.layout is None else _FAR * self.scales.trace
+        return RAY_REACH * jnp.clip(trace, self.scales.trace, most)
 
     def dual_operator(self, y: jax.Array, cost_weight: Data = 1) -> Product:
         """The product with 𝒜*y − C."""

@@ -182,8 +182,7 @@ def _measured(point: Point, dual_residual: Data, system: System, problem: Proble
     error = jnp.maximum(violation, (scales.cost != 0) * gap / problem.objective_scale(cost, value))
 
     size = scales.slack * problem.n**0.5
-    infeasible = value > 100 * RAY_REACH * scales.trace * (size + dual_residual)
-    infeasible &= value > 100 * RAY_REACH * trace * scales.slack
+    infeasible = value > 20 * problem.ray_reach(trace) * (size * (scales.cost != 0) + dual_residual)
     drift = norm((image - problem.cone.project(image)) / scales.rows)
     drift += norm(problem.cone.right_side(image) / scales.rows)
     unbounded = -cost > 10 * size * (RAY_REACH * drift + RAY_REACH**0.5 * scales.trace)
