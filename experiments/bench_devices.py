@@ -2,7 +2,7 @@
 
     python -m specbm_jax.experiments.bench_devices [--size 1000] [--devices 1 4]
 
-All is read from the solver's compiled loop. Nothing is timed.
+All is read from the compiled programs of a step. Nothing is timed.
 """
 
 import argparse
@@ -17,12 +17,12 @@ import scipy.sparse
 
 import specbm_jax as sj
 from specbm_jax.bundle.start import Start
+from specbm_jax.bundle.step import advance
 from specbm_jax.experiments.common.instances import paired_diagonal
-from specbm_jax.iterate.run import Limits, run_steps
-from specbm_jax.presolve.padding import presolve
+from specbm_jax.iterate.run import begin
+from specbm_jax.presolve.padding import padded
 from specbm_jax.runtime.devices import Devices, choose_mesh
 from specbm_jax.runtime.programs import Programs
-from specbm_jax.solving.host import begin_run
 
 KINDS = ("maxcut", "completion", "sparse")
 _COLLECTIVE = re.compile(
@@ -55,19 +55,27 @@ def make_problem(kind: str, size: int) -> sj.Problem:
 
 def footprint(problem: sj.Problem, width: int, devices: int) -> Footprint:
     """After a solve that ended at this width, this compiles nothing anew."""
-    padded = presolve(problem, devices).problem
-    placement = Devices(choose_mesh(devices), (padded.n, padded.m))
-    params = placement.place(sj.Params(padded, r_past=width, local_steps=True, adaptive=True))
-    programs, count = Programs(placement), np.int32(0)
-    run = programs.prepare(begin_run, Start.cold(params), params)
-    loop = programs.compiled(run_steps, run, params, Limits(count, count), count)
-    memory = loop.memory_analysis()
+    dealt = padded(problem, devices).problem
+    placement = Devices(choose_mesh(devices), (dealt.n, dealt.m))
+    params = placement.place(sj.Params(dealt, r_past=width, local_steps=True, adaptive=True))
+    programs, compiled = Programs(placement), []
+    programs.suit(params)
+
+    def collect(*call: Any) -> Any:
+        compiled.append(programs.compiled(*call))
+        return programs.prepare(*call)
+
+    advance(programs.prepare(begin, Start.cold(params), params).state, params, collect)
+    memory = [program.memory_analysis() for program in compiled]
     collectives = Counter(
         (operation, tuple(map(int, filter(None, shape.split(",")))))
-        for results, operation in _COLLECTIVE.findall(loop.as_text())
+        for program in compiled
+        for results, operation in _COLLECTIVE.findall(program.as_text())
         for shape in [max(re.findall(r"\[([\d,]*)\]", results), key=_count_entries)]
     )
-    return Footprint(memory.argument_size_in_bytes, memory.temp_size_in_bytes, collectives)
+    # The first program takes the data and the state, and nothing else.
+    scratch = max(each.temp_size_in_bytes + each.output_size_in_bytes for each in memory)
+    return Footprint(memory[0].argument_size_in_bytes, scratch, collectives)
 
 
 def _count_entries(shape: str) -> int:

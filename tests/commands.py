@@ -4,7 +4,6 @@ import contextlib
 import functools
 import io
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -15,9 +14,7 @@ from unittest import mock
 import numpy as np
 
 from specbm_jax.cli import main
-from specbm_jax.runtime.programs import keeping_programs
 
-PROGRAMS = Path(os.environ["JAX_COMPILATION_CACHE_DIR"], "programs")
 VERTICES = 250
 
 
@@ -63,8 +60,7 @@ def call(*arguments):
     """The command in this process, which saves importing JAX again."""
     output, errors = io.StringIO(), io.StringIO()
     with (
-        mock.patch.dict(os.environ, JAX_COMPILATION_CACHE_DIR=""),  # leave JAX's settings alone
-        keeping_programs(PROGRAMS),
+        mock.patch("specbm_jax.cli.runtime._choose_cache"),  # leave JAX's settings alone
         contextlib.redirect_stdout(output),
         contextlib.redirect_stderr(errors),
     ):

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 import scipy.io
 from commands import (
-    PROGRAMS,
     VERTICES,
     adjacency,
     assert_certified,
@@ -22,12 +21,10 @@ from commands import (
 )
 
 import specbm_jax as sj
-from specbm_jax.cli.runtime import cache_folder
 from specbm_jax.runtime import programs
-from specbm_jax.runtime.program_store import StoredProgram
 
 KEYS = {"status", "objective", "bound", "gap", "infeasibility", "iterations", "rank"}
-KEYS |= {"resumed_from", "seconds", "input"}
+KEYS |= {"resumed_from", "seconds", "input", "method"}
 
 
 @pytest.fixture
@@ -95,24 +92,6 @@ def test_a_graph_of_similar_size_loads_its_programs_without_tracing(graph, monke
     other, out = adjacency(235, seed=1), graph.with_suffix(".npz")
     ended = call("maxcut", write_graph(graph, other), "--json", "--out", out)
     assert_certified(ended.result, dict(np.load(out)), other)
-
-
-def test_a_damaged_stored_program_is_not_loaded(tmp_path):
-    reference()
-    stored = StoredProgram(tmp_path, call, ())
-    content = max(PROGRAMS.glob("[0-9a-f]*"), key=os.path.getmtime).read_bytes()
-    stored.path.write_bytes(content)
-    assert stored.load() is not None
-    stored.path.write_bytes(content[:-1] + bytes([content[-1] ^ 1]))
-    assert stored.load() is None
-
-
-def test_cache_folder(monkeypatch, tmp_path):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
-    assert cache_folder() is None
-    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
-    assert cache_folder() == str(tmp_path / "specbm-jax")
 
 
 def test_help_needs_no_jax():

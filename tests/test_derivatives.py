@@ -40,11 +40,11 @@ def dot(left, right):
     return sum(np.sum(a * b) for a, b in zip(left, right, strict=True))
 
 
-def as_solved(problem, factor, dual, code=sj.Status.OPTIMAL.code):
+def as_solved(problem, factor, dual, code=sj.Status.OPTIMAL.code, kinks="nan"):
     """What `solve` would return, had it found this point."""
     fields = dict.fromkeys(Solution.__annotations__)
     fields.update(code=code, objective=0.0, bound=0.0, rank=1, factor=factor, dual=dual)
-    return problem.present(with_derivatives(problem, Solution(**fields), 1e-9), None)
+    return problem.present(with_derivatives(problem, Solution(**fields), 1e-9, kinks), None)
 
 
 def plant(random, rank=2, nullity=2, A=None):

@@ -20,7 +20,7 @@ from commands import (
 
 import specbm_jax as sj
 from specbm_jax.experiments.bench_devices import make_problem
-from specbm_jax.presolve.padding import presolve
+from specbm_jax.presolve.padding import padded
 
 SOLVE_ON_THREE = """
 import json, sys
@@ -67,14 +67,14 @@ def test_three_devices_each_hold_a_third_and_certify_the_optimum(tmp_path, kind,
     assert objective == pytest.approx(solution.dual @ b, rel=1e-5)
     assert np.linalg.eigvalsh(problem.dual_operator(y)(np.eye(500)))[-1] <= 1e-9
 
-    padded = presolve(problem).problem
-    data = sum(leaf.nbytes for leaf in jax.tree.leaves(padded))
-    state = 8 * (padded.n * (2 * rank + 8) + 3 * padded.m)
+    whole = padded(problem).problem
+    data = sum(leaf.nbytes for leaf in jax.tree.leaves(whole))
+    state = 8 * (whole.n * (2 * rank + 8) + 3 * whole.m)
     # Newer JAX also counts the constants, which every device holds.
     assert 0.3 < held / (data + state) < 0.5
     assert {"all-gather", "all-reduce"} <= {operation for operation, _ in collectives}
     largest = max(np.prod(shape) for _, shape in collectives)
-    assert largest <= 1.01 * max(padded.m, 2 * padded.n * (rank + 4))
+    assert largest <= 1.01 * max(whole.m, 2 * whole.n * (rank + 4))
 
 
 def two_processes(*arguments, second_before=""):
@@ -145,7 +145,7 @@ def grouped_diagonal():
 )
 def test_rows_dealt_to_devices_make_the_same_problem(build):
     problem, random = build(), np.random.default_rng(1)
-    reduction = presolve(problem, 7)
+    reduction = padded(problem, 7)
     dealt = reduction.problem
     assert dealt.n % 7 == dealt.m % 7 == 0
     factor = random.normal(size=(problem.n, 4)) * reduction.rows.kept[:, None]
@@ -161,7 +161,7 @@ def test_rows_dealt_to_devices_make_the_same_problem(build):
 
 
 def test_a_run_of_dense_rows_is_shared_evenly():
-    pointers = presolve(lopsided_completion(), 4).problem.constraints.lookup.pointers
+    pointers = padded(lopsided_completion(), 4).problem.constraints.lookup.pointers
     assert np.diff(pointers[:: len(pointers) // 4]).tolist() == [4000] * 4
 
 

@@ -10,8 +10,11 @@ import pytest
 import specbm_jax as sj
 
 ROOT = Path(__file__).resolve().parents[1]
-LAYERS = "errors status pytree checks files linalg problem subproblem bundle solving formats"
-LAYERS = f"{LAYERS} applications _api cvxpy configs experiments cli __main__".split()
+LAYERS = """
+    errors status pytree checks files linalg problem presolve subproblem local bundle pieces
+    solution certify iterate derivatives runtime storage solving sweeps formats applications _api
+    cvxpy configs experiments cli __main__
+""".split()  # noqa: SIM905
 # A name may join these lists. None may ever leave them.
 PUBLIC = {
     "specbm_jax": """
@@ -19,12 +22,20 @@ PUBLIC = {
         completion dual_objective init load localization lovasz_theta maxcut noisy_completion
         nystrom_factor operator_sdp phase_retrieval project_spectral proximal_bundle save sdp
         sdp_from_data sketch_matrix solve step sweep synchronization top_eigenvalues
+        has_derivative kmeans rotation_averaging
     """,
     "specbm_jax.formats": """
         Entries Graph Pairs SdpData as_entries as_graph read_entries read_graph read_pairs
         read_sdp write_csv write_sdpa
+        PoseGraph read_pose_graph
     """,
-    "specbm_jax.cvxpy": "SpecBM",
+    "specbm_jax.cvxpy": "SpecBM layer",
+    "specbm_jax.pieces": """
+        AdaptiveAlpha AdaptiveRho AggregateAll Aggregation Basis BlockNewton Bundle Candidate
+        ClosedForm ConjugateGradients Eigenpairs Eigensolver Enrichment Fista FixedRho HeavyBall
+        Improved InteriorPoint Lobpcg LobpcgOnBasis LocalSteps NoEigenvectors NoEnrichment Rule
+        Split Subproblem WholeBlocks static
+    """,
 }
 
 

@@ -6,6 +6,7 @@ import json
 import math
 import platform
 import sys
+import tomllib
 from collections.abc import Callable, Iterable, Sequence
 from importlib.metadata import version
 from pathlib import Path
@@ -19,6 +20,14 @@ from specbm_jax.files import atomic_write
 from specbm_jax.formats import write_csv
 
 VERSION = 1
+_RESULTS = (
+    "resolved.toml",
+    "results.csv",
+    "results.md",
+    "rates.md",
+    "figures/*.png",
+    "histories/*",
+)
 
 Row = dict[str, Any]
 
@@ -83,7 +92,18 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_resolved(table: Row, out: Path) -> None:
+    """Begin a study in `out`. That file also marks the folder's results as ours to replace."""
+    taken = [path for pattern in _RESULTS for path in out.glob(pattern)]
+    if taken and not _holds_a_study(out):
+        raise InputError(f"{taken[0]} is not from `specbm run`, so choose another output folder")
     write_text(make_folder(out) / "resolved.toml", tomli_w.dumps(table | {"versions": versions()}))
+
+
+def _holds_a_study(out: Path) -> bool:
+    try:
+        return "specbm-jax" in tomllib.loads((out / "resolved.toml").read_text("utf-8"))["versions"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
 
 
 def write_rows(path: Path, rows: Sequence[Row]) -> None:

@@ -1,4 +1,4 @@
-"""SCS as a command that reads SDPA: python -m specbm_jax.experiments.comparison.scs_peer FILE OUT TOL."""
+"""SCS as a command that reads SDPA. Run this module with the arguments FILE OUT TOL."""
 
 import json
 import sys

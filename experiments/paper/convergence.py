@@ -3,12 +3,13 @@
 import functools
 import itertools
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from specbm_jax.bundle.params import Params
+from specbm_jax.bundle.pieces.choice import NAMES, ROLES
 from specbm_jax.errors import InputError
 from specbm_jax.experiments.common.records import Row, recorded
 from specbm_jax.experiments.paper import config, convergence_report
@@ -31,7 +32,17 @@ from specbm_jax.experiments.paper.problems import KINDS, Source
 from specbm_jax.experiments.paper.rates import fit_rates
 from specbm_jax.experiments.paper.trajectory import trace_run
 from specbm_jax.files import StrPath, require_memory
-from specbm_jax.subproblem.proximal_step import METHODS
+
+
+def _piece(role: str) -> config.Key:
+    named = choice("auto", *NAMES[role])
+
+    def holds(value: Any) -> bool:
+        name = value.get("name") if TABLE.holds(value) else value
+        return named.holds(name) or (TEXT.holds(name) and ":" in name)
+
+    return config.Key(holds, f"{named.what}, a 'module:Class', or a table with such a name")
+
 
 # All but `iterations` are keywords of Params.
 _SETTINGS = {
@@ -42,11 +53,10 @@ _SETTINGS = {
     "beta": SHARE,
     "alpha": POSITIVE,
     "seed": integer(0),
-    "subproblem": choice(*METHODS),
     "subproblem_gap": SHARE,
     "fista_iterations": integer(1),
     "sketch_size": integer(1),
-    "aggregation": choice("split", "all"),
+    **{role: _piece(role) for role in ROLES},
     "local_steps": FLAG,
     "adaptive": FLAG,
 }
@@ -59,6 +69,7 @@ _RUN_KEYS = {
     "problem": TEXT.otherwise(REQUIRED),
     **{name: key.or_list() for name, key in _SETTINGS.items()},
     "paper": TABLE,
+    "label": TEXT,
 }
 _DEFAULT_ITERATIONS = 100
 _COPIES_OF_X = 6
@@ -68,7 +79,7 @@ _LEAST_FLOOR = 1e-11
 class _Run(NamedTuple):
     source: Source
     settings: Table
-    paper: Row
+    remarks: Row  # the paper's figures, and a label for the legend
 
 
 def resolve(table: Table) -> Table:
@@ -114,13 +125,18 @@ def run_study(table: Table, data: StrPath | None, out: Path) -> list[Row]:
         inputs = {"problem": run.source.identity, "settings": run.settings, "inspect_every": every}
         compute = functools.partial(trace_run, params, run.settings["iterations"], every)
         traced = recorded(out, name, inputs, compute)
-        settings = {key: run.settings[key] for key in varied if key in run.settings}
+        settings = {key: _flat(run.settings[key]) for key in varied if key in run.settings}
         outcome = _measured(f"{number:02}-{name}", row, traced, params, references[run.source])
-        outcome.row.update(settings | run.paper)
+        outcome.row.update(settings | run.remarks)
         outcomes.append(outcome)
         convergence_report.write_tables(outcomes, varied, out)
     convergence_report.draw_figures(outcomes, varied, out)
     return [outcome.row for outcome in outcomes]
+
+
+def _flat(setting: Any) -> Any:
+    """A piece's table as text for one cell."""
+    return " ".join(f"{k}={v}" for k, v in setting.items()) if TABLE.holds(setting) else setting
 
 
 def _members(group: Table) -> list[Table]:
@@ -144,7 +160,8 @@ def _plan(table: Table, data: StrPath | None) -> list[_Run]:
                 # Padded to the largest ranks, the runs of one table share a compiled program.
                 settings["max_ranks"] = [max(column) for column in zip(*ranks, strict=True)]
             paper = {f"paper_{k}": as_list(v)[index] for k, v in group.get("paper", {}).items()}
-            runs.append(_Run(source(group["problem"]), settings, paper))
+            label = {"label": group["label"]} if "label" in group else {}
+            runs.append(_Run(source(group["problem"]), settings, paper | label))
     return runs
 
 
@@ -162,7 +179,7 @@ def _varied(runs: list[_Run]) -> list[str]:
         name
         for name in _SETTINGS
         if name not in ("r_past", "r_current")
-        and len({(run.source, run.settings.get(name)) for run in runs})
+        and len({(run.source, str(run.settings.get(name))) for run in runs})
         > len({run.source for run in runs})
     ]
 

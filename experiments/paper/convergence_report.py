@@ -89,5 +89,6 @@ def _each_panel(
 
 
 def _label(row: Row, varied: list[str]) -> str:
-    others = (f"{name}={row[name]}" for name in varied if name in row)
+    others = [f"{name}={row[name]}" for name in varied if name in row]
+    others = [row["label"]] if "label" in row else others
     return " ".join([f"({row['r_past']}, {row['r_current']})", *others])

@@ -25,12 +25,15 @@ _REFERENCE = {"optimum": NUMBER, "reference_tol": SHARE.otherwise(1e-8)}
 _FILE = {"file": TEXT.otherwise(REQUIRED), **_REFERENCE}
 _TABLE_OPTIONS = ("columns", "header", "delimiter", "decimal", "ids")
 _READING = {
-    "maxcut": ("encoding", "repeats", "format", *_TABLE_OPTIONS),
-    "completion": ("encoding", "repeats", *_TABLE_OPTIONS),
-    "sdp": ("encoding", "repeats"),
+    "maxcut": ("encoding", "repeats", "format", "weight", "loops", *_TABLE_OPTIONS),
+    "completion": ("encoding", "repeats", "format", *_TABLE_OPTIONS),
+    "sdp": ("encoding", "repeats", "format", "relax"),
 }
 KINDS: dict[str, dict[str, Key]] = {
-    **{kind: _FILE | dict.fromkeys(options, TEXT) for kind, options in _READING.items()},
+    **{
+        kind: _FILE | {name: config.FLAG if name == "relax" else TEXT for name in options}
+        for kind, options in _READING.items()
+    },
     "random_maxcut": {
         "n": config.integer(2).otherwise(REQUIRED),
         "probability": _PROBABILITY,

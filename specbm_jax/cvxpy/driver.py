@@ -90,7 +90,7 @@ def solve_program(
 
 
 def _translated(program: ConeProgram, form: str, max_rank: int | None) -> Translation:
-    """Whole blocks want short second-order cones. A bundle wants few, and a ball if there is one."""
+    """Whole blocks want short second-order cones. A bundle wants few, and a ball if it can."""
     if program.second_order_count:
         short = Translation(choose_form(with_short_cones(program), form), with_ball=False)
         if plan_to_start_with(short.problem, max_rank) is not None:

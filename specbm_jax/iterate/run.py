@@ -62,7 +62,7 @@ def begin(start: Start, params: Params) -> Run:
 def observe(
     old: Record, state: State, params: Params, limits: Limits
 ) -> tuple[Record, jax.Array, History]:
-    """Measure the new point and keep the best one. Also gives the run's code and the step's entry."""
+    """Measure the new point and keep the best. Also gives the run's code and the step's entry."""
     problem, tol = params.problem, params.tol
     latest = Primal.measure(problem, primal_factor(state, params), state.z)
     _, bound = dual_bound(problem, state.y, state.eigenvalue, latest.trace)

@@ -26,7 +26,7 @@ MOST_WORK = 5e11
 _SHARE_OF_MEMORY = 0.5
 _COPIES_OF_SCHUR = 5
 _COPIES_OF_FACTOR = 12
-# Each size of block costs a second of compiling, so blocks are padded to the next where it is cheap.
+# Each size of block costs a second of compiling, so blocks are padded to the next if that is cheap.
 _WORK_OF_PADDING = 4e6
 _ALIKE = 0.75
 _MOST_PROBED_ENTRIES = 2**25

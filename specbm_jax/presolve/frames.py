@@ -96,7 +96,7 @@ def _band(problem: Problem, size: int) -> Band | None:
 
 
 def _orders(graph: scipy.sparse.csr_array) -> np.ndarray:
-    """Breadth-first orders. Each begins where the last ended, and so nearer to an end of the graph."""
+    """Breadth-first orders. Each begins where the last ended, and so nearer to a far end."""
     from scipy.sparse.csgraph import breadth_first_order, reverse_cuthill_mckee
 
     orders = [reverse_cuthill_mckee(graph, symmetric_mode=True)[::-1]]

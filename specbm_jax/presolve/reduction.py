@@ -66,7 +66,7 @@ class Stage(Protocol):
 
 
 class Reduction(NamedTuple):
-    """The problem after its stages, made of the rows and constraints that they leave, and padding."""
+    """The problem after its stages: the rows and constraints that they leave, and padding."""
 
     problem: Problem
     rows: Selection

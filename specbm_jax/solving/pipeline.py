@@ -161,7 +161,7 @@ class Pipeline:
         )
 
     def _settle_feasibility(self, request: Request, params: Params, ray: Solution) -> Solution:
-        """A ray makes a problem unbounded only if some X is feasible, so solve it without a cost."""
+        """A ray makes a problem unbounded only if some X is feasible, so solve it with no cost."""
         problem = params.problem
         costless = problem.replace(
             cost=Diagonal(floats(np.zeros(problem.n))),

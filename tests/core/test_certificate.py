@@ -8,7 +8,8 @@ import specbm_jax as sj
 from specbm_jax.bundle.start import Start
 from specbm_jax.certify.bounds import Primal
 from specbm_jax.certify.finish import finish
-from specbm_jax.iterate.run import Limits, begin, begin_proof, conclude, continue_proof
+from specbm_jax.certify.proof import Claim, begin_proof, conclude, continue_proof
+from specbm_jax.iterate.run import begin
 
 
 def test_a_top_eigenvector_orthogonal_to_the_warm_start_is_found():
@@ -21,17 +22,19 @@ def test_a_top_eigenvector_orthogonal_to_the_warm_start_is_found():
     assert values[-1] > 1
     assert abs(vectors[:, -1] @ side) < 1e-9
 
-    params, limits = sj.Params(problem, local_steps=True), Limits(100, 12)
+    params = sj.Params(problem, local_steps=True)
     factor = np.pad(side[:, None], ((0, 0), (0, params.past_width - 1)))
 
     @jax.jit
     def judge(params):
-        run = begin(Start.cold(params).replace(y=y, factor=factor), params, 4)
-        state = run.state.replace(eigenvectors=vectors[:, : params.eigen_width])
-        run = run.replace(state=state, best=Primal.measure(problem, jax.numpy.array(factor), y))
-        run = run.with_code(sj.Status.OPTIMAL.code)
-        proof, _ = continue_proof(begin_proof(run, params), run, params, limits, 10_000)
-        return conclude(proof, run, params, limits).state, finish(proof, run, params)
+        state = begin(Start.cold(params).replace(y=y, factor=factor), params).state
+        start = vectors[:, : params.eigen_width]
+        state = state.replace(eigenvectors=start, code=sj.Status.OPTIMAL.code)
+        best = Primal.measure(problem, jax.numpy.array(factor), y)
+        claim = Claim.of(state, best, params, np.False_)
+        proof, _ = continue_proof(begin_proof(claim, problem), claim, problem, 10_000)
+        verdict = conclude(proof, claim, problem, start, 1.0, 1.0)
+        return verdict.applied(state), finish(proof, state, best, params)
 
     state, solution = judge(params)
     assert state.code == sj.Status.RUNNING.code

@@ -10,8 +10,8 @@ import pytest
 from planted import Planted, laplacian, planted_sdp, random_graph
 
 import specbm_jax as sj
-from specbm_jax.bundle.model import spectral_model
-from specbm_jax.bundle.state import primal_matrix
+from specbm_jax.bundle.pieces.subproblems import spectral_model
+from specbm_jax.bundle.primal import primal_matrix
 
 N, STEPS = 70, 14
 SETTINGS = {
@@ -21,7 +21,11 @@ SETTINGS = {
     "local": {"r_past": 4, "local_steps": True},
     "spheres": {"r_past": 8, "local_steps": True},
 }
-model_of = jax.jit(lambda state, params: spectral_model(state, params)[0])
+
+
+@jax.jit
+def model_of(state, params):
+    return spectral_model(params.enrichment.step(state.memory.enrichment, state, params)[0], state)
 
 
 def planted_cut(seed):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from planted import planted_sdp, symmetric
 
 import specbm_jax as sj
-from specbm_jax.subproblem.proximal_step import Accuracy, Model, proximal_step
+from specbm_jax.subproblem.proximal_step import Model, proximal_step
 from specbm_jax.subproblem.spectral_set import dimension_of, project_spectral
 
 
@@ -25,16 +25,21 @@ def test_projection_meets_its_variational_inequality(seed, scale):
 
 
 @pytest.mark.parametrize(
-    ("method", "explicit", "width"),
-    [("fista", False, 4), ("interior_point", True, 4), ("auto", True, 4), ("closed_form", True, 1)],
+    ("piece", "width"),
+    [
+        (sj.pieces.Fista(iterations=20_000, forms_hessian=False), 4),
+        (sj.pieces.InteriorPoint(fista_iterations=0), 4),
+        (sj.pieces.InteriorPoint(fista_iterations=5), 4),
+        (sj.pieces.ClosedForm(), 1),
+    ],
 )
-def test_subproblem_agrees_with_clarabel(method, explicit, width):
+def test_subproblem_agrees_with_clarabel(piece, width):
     for seed, alpha in enumerate([0.3, 5.0, 50.0]):
         planted, rng, rho = planted_sdp(seed, 9, 14, 2), np.random.default_rng(seed), 0.7
         V, y = np.linalg.qr(rng.normal(size=(9, width)))[0], rng.normal(size=14)
         old = planted.X / np.trace(planted.X)
         model = Model(V, planted.apply(old), np.sum(planted.C * old), jnp.asarray(alpha))
-        accuracy = Accuracy(1e-12, 5 if method == "auto" else 20_000, method, explicit)
+        accuracy = piece.replace(gap=1e-12)
         start = jnp.zeros(dimension_of(width))
         found = jax.jit(proximal_step)(planted.problem(), model, y, 0.0, rho, start, accuracy)
 

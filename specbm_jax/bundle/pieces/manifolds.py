@@ -87,7 +87,7 @@ class BlockNewton(FeasibleSteps):
             self.budget(params),
             self,
         )
-        # The subproblem's minimiser misses b by ρ(z − y). Its blocks are I + E, so take their roots.
+        # The subproblem's minimiser misses b by ρ(z − y). Take the roots of its blocks I + E.
         E = frames.blocks(params.row_rho(state) * (state.y - frames.dual(end.multipliers)))
         E = jnp.clip(E, -0.5 / frames.size, 0.5 / frames.size)
         once = frames.times(E, end.factor)

@@ -1,0 +1,94 @@
+"""The store of compiled programs removes only its own files, and runs only private ones."""
+
+import os
+import stat
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+from specbm_jax.linalg.dense import norm
+from specbm_jax.runtime import program_store
+from specbm_jax.runtime.cache_folder import cache_folder
+from specbm_jax.runtime.program_store import StoredProgram
+
+SOLVE_TWICE = """
+import sys
+import jax, numpy as np
+import specbm_jax as sj
+from specbm_jax.runtime.programs import Programs
+if sys.argv[1] == "second":
+    Programs._lower = None
+solve, before = sj.solve, dict(jax.config.values)
+assert solve(sj.sdp(np.diag([2.0, 1.0]), [np.eye(2)], [1.0])).status == "optimal"
+assert before.items() <= jax.config.values.items()
+"""
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path))
+    return tmp_path / "programs"
+
+
+def stored(size, function=norm):
+    return StoredProgram.of(function, (jax.ShapeDtypeStruct((size,), float),), {})
+
+
+def store(size):
+    lowered, program = jax.jit(norm).lower(np.ones(size)), stored(size)
+    program.compile(lowered, {}, jax.ShapeDtypeStruct((), float))
+    return program
+
+
+def test_only_its_own_files_are_removed(folder, monkeypatch):
+    monkeypatch.setattr(program_store, "_MOST_PROGRAMS", 2)
+    first = store(1)
+    names = ["notes.txt", *(f"{i:040x}{end}" for i in range(5) for end in ("", ".specbm"))]
+    theirs = {folder / name: first.path.read_bytes() for name in names}
+    theirs[stored(5).path] = b"the name of a program, and yet not one"
+    for path, content in theirs.items():
+        path.write_bytes(content)
+        os.utime(path, (0, 0))
+    os.utime(first.path, (1, 1))
+    ours = [store(size).path for size in (2, 3, 5)]
+    assert set(folder.iterdir()) == {*theirs, *ours}
+    assert {path: path.read_bytes() for path in theirs} == theirs
+
+
+def test_a_damaged_program_is_not_loaded(folder):
+    program = store(4)
+    assert program.load()[0](np.ones(4)) == 2
+    content = program.path.read_bytes()
+    program.path.write_bytes(content[:-1] + bytes([content[-1] ^ 1]))
+    assert program.load() is None
+
+
+def test_nothing_that_others_can_write_is_loaded(folder):
+    program = store(4)
+    assert stat.S_IMODE(folder.stat().st_mode) == 0o700
+    program.path.chmod(0o666)
+    assert program.load() is None
+    folder.chmod(0o777)
+    with pytest.warns(RuntimeWarning, match="others can write"):
+        assert stored(4) is None
+
+
+def test_a_program_with_a_users_code_is_not_stored(folder):
+    assert stored(4, lambda x: x) is None
+    assert stored(4, store) is None
+
+
+def test_python_reuses_programs_across_processes_and_changes_no_setting(folder):
+    for turn in ("first", "second"):
+        assert subprocess.run([sys.executable, "-c", SOLVE_TWICE, turn]).returncode == 0
+
+
+def test_cache_folder(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
+    assert cache_folder() is None
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    assert cache_folder() == tmp_path / "specbm-jax"
