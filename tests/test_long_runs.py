@@ -218,8 +218,13 @@ def test_python_finds_an_unwritable_checkpoint_before_it_solves(problem, tmp_pat
 def test_a_nan_in_the_state_ends_with_the_last_good_point(problem, tmp_path):
     path = tmp_path / "state"
     good = sj.solve(problem, max_iterations=2, checkpoint=path)
-    rewritten(path.read_bytes(), path, **{"run.state.controls.rho": np.nan})
-    ended = sj.solve(problem, checkpoint=path)
+    spoiled = path.read_bytes()
+    rewritten(spoiled, path, **{"run.state.controls.rho": np.nan})
+    rescued = sj.solve(problem, checkpoint=path)
+    assert (rescued.status, rescued.method.split()[0]) == ("optimal", "whole")
+
+    rewritten(spoiled, path, **{"run.state.controls.rho": np.nan})
+    ended = sj.solve(problem, checkpoint=path, max_rank=good.width)
     assert (ended.status, ended.iterations, ended.objective) == ("breakdown", 2, good.objective)
     assert ended.objective < reference()[0]["objective"] < ended.bound < np.inf
 

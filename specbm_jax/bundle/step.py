@@ -81,11 +81,12 @@ def _search(basis: Basis, candidate: Candidate, state: State, params: Params) ->
 def _checked(new: State, old: State, params: Params) -> State:
     """The state with the code of a breakdown if it is unsound, and in the types of the last one."""
     report, controls = new.report, new.controls
-    sound = jnp.isfinite(report.candidate_value + report.predicted + jnp.sum(new.V))
+    seen = report.candidate_value + report.predicted + report.objective
+    sound = jnp.isfinite(seen + jnp.sum(new.V))
     sound &= (params.rho > 0) & (params.alpha > 0) & (params.beta > 0) & (params.beta < 1)
     sound &= (controls.rho > 0) & (controls.alpha > 0)
     new = new.replace(code=jnp.where(sound, Status.RUNNING.code, Status.BREAKDOWN.code))
-    if jax.tree.structure(new) != jax.tree.structure(old):
+    if len({jax.tree.structure(new), jax.tree.structure(old)}) > 1:
         raise InputError("a piece's step must return a memory like the one that its init gives")
 
     def conform(path: Any, after: Any, before: jax.Array) -> jax.Array:

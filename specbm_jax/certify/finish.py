@@ -79,7 +79,7 @@ def unproved(
 ) -> Solution:
     """The best point without a bound, from NumPy alone. Before the first step that is X = 0."""
     problem, number = params.problem, params.problem.dtype.type
-    factor = np.zeros((problem.n, 1), problem.dtype)
+    factor: Data = np.zeros((problem.n, 1), problem.dtype)
     objective, infeasibility = number(0), number(np.inf)
     y, iteration, controls = start.y, start.iteration, start.controls
     if reached is not None:

@@ -42,7 +42,7 @@ class Claim(Pytree):
         return cls(state.y, best.replace(factor=None), *seen, is_last, params.tol, params.seed)
 
     def says(self, status: Status) -> jax.Array:
-        return self.code == status.code
+        return jnp.equal(self.code, status.code)
 
 
 def begin_proof(claim: Claim, problem: Problem) -> AnyProof:

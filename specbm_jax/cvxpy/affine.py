@@ -27,8 +27,8 @@ class Affine(NamedTuple):
     @classmethod
     def constant(cls, matrix: Any, count: int) -> "Affine":
         terms = coo_array(matrix)
-        entries = np.full(terms.nnz, count - 1)
-        return cls(terms.row, terms.col, entries, terms.data, (*terms.shape, count))
+        entries, (height, width) = np.full(terms.nnz, count - 1), terms.shape
+        return cls(terms.row, terms.col, entries, terms.data, (height, width, count))
 
     @property
     def T(self) -> "Affine":
@@ -40,7 +40,7 @@ class Affine(NamedTuple):
         return np.bincount(self.rows, self.entries < self.shape[2] - 1, self.shape[0]) > 0
 
     def plus(self, other: "Affine") -> "Affine":
-        return Affine(*map(np.append, self[:4], other[:4]), self.shape)  # type: ignore[call-arg]
+        return Affine._make([*map(np.append, self[:4], other[:4]), self.shape])
 
     def times(self, matrix: Any) -> "Affine":
         """The product with a constant matrix on the right. What cancels is dropped."""
@@ -98,7 +98,7 @@ def affine_model(problem: cp.Problem, parameters: Sequence[Any], variables: Sequ
     A, q = coo_array(stuffed.A), coo_array(stuffed.q)
     columns, rows = np.divmod(A.row, height)
     terms = (rows, np.full(q.nnz, height)), (columns, q.row), (A.col, q.col), (A.data, q.data)
-    whole = Affine(*map(np.concatenate, terms), (height + 1, width + 1, count))  # type: ignore[call-arg]
+    whole = Affine._make([*map(np.concatenate, terms), (height + 1, width + 1, count)])
 
     sample = whole.at(np.append(np.random.default_rng(0).uniform(1, 2, count - 1), 1))
     b, c = sample[:-1, [-1]].toarray().ravel(), sample[[-1], :-1].toarray().ravel()

@@ -95,7 +95,7 @@ def layer(
 
 
 def _check(problem: cp.Problem, parameters: list[Any], variables: list[Any]) -> None:
-    if not isinstance(problem, cp.Problem) or not problem.is_dcp(dpp=True):
+    if not isinstance(problem, cp.Problem) or not problem.is_dpp():
         raise InputError("the layer needs a CVXPY problem that follows the DPP rules")
     own = sorted(parameter.id for parameter in problem.parameters())
     if not own or sorted(getattr(parameter, "id", -1) for parameter in parameters) != own:

@@ -21,7 +21,7 @@ def with_short_cones(program: ConeProgram) -> ConeProgram:
         return program
     height, start = len(program.b), program.zero + program.nonneg
     # Each new row is an old one, or is new variable k, which is written as height + k.
-    sources, dimensions, added = [np.arange(start)], [], 0
+    sources, dimensions, added = [np.arange(start)], list[int](), 0
     for cone in cones:
         rows, start = start + np.arange(cone.dimension), start + cone.dimension
         parts = [rows]

@@ -101,7 +101,7 @@ def solve_densely(problem: Problem, point: Point, tol: Data, right_side: Point) 
         return (first, second, give * (first + dy @ A), dy), None
 
     zeros = jax.tree.map(jnp.zeros_like, (g, h, g, h))
-    _, _, D, dy = jax.lax.scan(horner, zeros, np.array(_FILTER, dtype))[0]
+    _, _, D, dy = jax.lax.scan(horner, zeros, jnp.array(_FILTER, dtype))[0]
     ends = np.cumsum([basis.Q.size for basis in bases])[:-1]
     changes = [
         basis.change(part.reshape(basis.Q.shape))

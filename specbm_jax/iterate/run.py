@@ -61,7 +61,7 @@ def begin(start: Start, params: Params) -> Run:
 
 def observe(
     old: Record, state: State, params: Params, limits: Limits
-) -> tuple[Record, jax.Array, History]:
+) -> tuple[Record, jax.Array, jax.Array]:
     """Measure the new point and keep the best. Also gives the run's code and the step's entry."""
     problem, tol = params.problem, params.tol
     latest = Primal.measure(problem, primal_factor(state, params), state.z)

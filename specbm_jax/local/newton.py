@@ -101,11 +101,12 @@ def minimise_on_frames(
         # A long step along a curved valley ends on its wall. A short second one comes back down.
         dampings = jnp.stack([pace.damping, jnp.maximum(pace.damping, settings.second_damping)])
         limits = jnp.stack([settings.most_products // price, settings.second_products])
-        new, (predictions, counts) = jax.lax.scan(
-            lambda at, each: newton_step(at, cholesky, *each),
-            now,
-            (dampings, limits, jnp.array([True, False])),
-        )
+
+        def one_step(at: Iterate, each: Carry) -> Carry:
+            return newton_step(at, cholesky, *each)
+
+        both = dampings, limits, jnp.array([True, False])
+        new, (predictions, counts) = jax.lax.scan(one_step, now, both)
         predicted, products = predictions[0], price * counts[0] + counts[1]
         # Written as a difference, the gain keeps its digits when it is far below the objective.
         moved = new.factor - now.factor

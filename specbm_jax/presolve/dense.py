@@ -41,10 +41,10 @@ def _factored(terms: Terms, n: int) -> Terms:
     ends, stays, parts = np.cumsum(lengths), np.ones(len(order), bool), []
     for index in np.flatnonzero(lengths >= _LEAST_TERMS):
         own = order[ends[index] - lengths[index] : ends[index]]
-        if (part := _split(Terms(*(column[own] for column in terms[:4])), n)) is not None:
+        if (part := _split(terms.at(own), n)) is not None:
             stays[own] = False
             parts.append(part)
-    return join([Terms(*(part[stays] for part in terms[:4]), terms.pieces), *parts])
+    return join([terms.at(stays)._replace(pieces=terms.pieces), *parts])
 
 
 def _split(terms: Terms, n: int) -> Terms | None:

@@ -51,11 +51,11 @@ def with_slacks_folded(system: System) -> tuple[System, Slacks] | None:
     chosen = np.flatnonzero(folded)
     sides = 2 * terms.index[chosen].astype(np.int64) + (terms.values[chosen] > 0)
     chosen = chosen[np.unique(sides, return_index=True)[1]]
-    slacks = Terms(*(part[chosen] for part in terms[:4]))
+    slacks = terms.at(chosen)
     lower, upper = system.b.copy(), system.b.copy()
     lower[slacks.index[slacks.values > 0]] = -np.inf
     upper[slacks.index[slacks.values < 0]] = np.inf
-    kept = Selection(~is_slack, n - np.count_nonzero(is_slack))
+    kept = Selection(~is_slack, n - int(np.count_nonzero(is_slack)))
 
     def renumbered(part: Terms, left: np.ndarray | slice) -> Terms:
         rows, columns = kept.renumber(part.rows[left]), kept.renumber(part.columns[left])

@@ -26,6 +26,12 @@ class Terms(NamedTuple):
     def is_complex(self) -> bool:
         return any(map(np.iscomplexobj, (self.values, *(p.vectors for _, p in self.pieces))))
 
+    def at(self, chosen: np.ndarray) -> "Terms":
+        """Some of the sparse terms, without the pieces."""
+        return Terms(
+            self.index[chosen], self.rows[chosen], self.columns[chosen], self.values[chosen]
+        )
+
     @property
     def extent(self) -> int:
         """The least n that holds the terms."""

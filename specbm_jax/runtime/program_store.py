@@ -41,7 +41,7 @@ class StoredProgram:
 
     @classmethod
     def of(cls, function: Callable[..., Any], shapes: Any, options: Any) -> "StoredProgram | None":
-        if jax.default_backend() != "cpu" or jax.config.jax_default_device is not None:
+        if jax.default_backend() != "cpu" or jax.default_device.value is not None:
             return None
         leaves, structure = jax.tree.flatten(shapes)
         try:
@@ -50,7 +50,7 @@ class StoredProgram:
         except _Foreign:
             return None
         folder, name = private_folder("programs"), hashlib.sha256(repr(meaning).encode())
-        return folder and cls(folder / f"{name.hexdigest()[:40]}.specbm")
+        return None if folder is None else cls(folder / f"{name.hexdigest()[:40]}.specbm")
 
     def load(self) -> tuple[Callable[..., Any], Any] | None:
         """The program and the shapes of its result."""

@@ -60,9 +60,9 @@ class Pipeline:
 
         first = self._pass(presolve(problem), options.warm_start, gives_way)
         spent = first.iterations >= options.max_iterations
-        if first.status not in _FAILURES or spent or fallback() is None:
+        if first.status not in _FAILURES or spent or (plan := fallback()) is None:
             return first
-        return self._rescued(first, fallback())
+        return self._rescued(first, plan)
 
     def _rescued(self, first: Solution, plan: Plan) -> Solution:
         second = self._pass(unreduced(plan.build()), None, after=first)

@@ -123,16 +123,16 @@ def newton_step(
             return _each(jnp.add, dX, scaled(layout.adjoint(change))), dz + change
 
         first = _each(jnp.subtract, totals, scaled_residuals), jnp.zeros_like(point.z)
-        dX, dz = jax.lax.fori_loop(0, 1 + corrects * refinements, refine, first)
-        dX = _each(stacks.symmetric, dX)
-        dZ = _each(jnp.subtract, totals, dX)
+        refined, dz = jax.lax.fori_loop(0, 1 + corrects * refinements, refine, first)
+        of_X = _each(stacks.symmetric, refined)
+        of_Z = _each(jnp.subtract, totals, of_X)
         gaps = sides.signs * (target - compliance * dz) + beyond
         prices = (spare - point.prices * gaps) / point.gaps
         of_bounds = jnp.stack([gaps / point.gaps, ratio(prices, point.prices)])
         lengths = 1 / jnp.max(-of_bounds, axis=(1, 2), initial=0.5)
-        for limits in _each(_lengths, roots, dX, dZ):
+        for limits in _each(_lengths, roots, of_X, of_Z):
             lengths = jnp.minimum(lengths, limits)
-        return _Direction(dX, dZ, dz, gaps, prices, lengths)
+        return _Direction(of_X, of_Z, dz, gaps, prices, lengths)
 
     none = _Direction(
         point.slacks, point.slacks, point.z, point.gaps, point.gaps, jnp.stack([mu] * 2)

@@ -84,7 +84,7 @@ def test_the_three_model_conditions(run):
     for before, after in itertools.pairwise(states):
         model, z = jax.tree.map(np.asarray, model_of(after, params)), after.z
         top, value = after.eigenvectors[:, 0], after.report.candidate_value
-        penalised = value + planted.b @ z > 0
+        penalised = after.report.candidate_eigenvalue > 0
         subgradient = params.alpha * penalised * planted.apply(np.outer(top, top)) - planted.b
         for distance in (0, 1e-3, 1e-1, 10):
             y = z + distance * rng.normal(size=len(z))
@@ -117,7 +117,8 @@ def test_summaries_equal_those_of_the_full_matrix(run):
 
 def test_the_lemmas_on_feasibility_and_the_gap(run):
     planted, params, states = run
-    rho, beta, size, slack = params.rho, params.beta, np.trace(planted.X), 1e-7
+    rho, beta, size = params.rho, params.beta, np.trace(planted.X)
+    slack = 1e-7 + 1e-9 * abs(planted.optimum)  # the reference's own error
     descents = [pair for pair in itertools.pairwise(states) if pair[1].report.descent]
     assert descents
     for before, after in descents:

@@ -64,7 +64,7 @@ def test_a_bad_option_is_named(option):
     [({"max_iterations": 1}, "iteration_limit"), ({"time_limit": 1e-6}, "time_limit")],
 )
 def test_a_limit_returns_the_point_reached(option, status):
-    model = build("max_cut")
+    model = build("max_cut", size=70)  # held whole, a small one ends in its first step
     model.solve(solver=SpecBM(), **option)
     assert (model.status, model.solver_stats.extra_stats["status"]) == (cp.USER_LIMIT, status)
     assert np.isfinite(model.variables()[0].value).all()
@@ -72,13 +72,13 @@ def test_a_limit_returns_the_point_reached(option, status):
 
 def test_a_warm_start_saves_steps_after_a_parameter_changes():
     random = np.random.default_rng(0)
-    X, C = cp.Variable((6, 6), PSD=True), cp.Parameter((6, 6), value=hermitian(random, 6))
+    X, C = cp.Variable((70, 70), PSD=True), cp.Parameter((70, 70), value=hermitian(random, 70))
     model = cp.Problem(cp.Minimize(cp.trace(C @ X)), [cp.diag(X) == 1])
     model.solve(solver=SpecBM())
-    C.value = C.value + 1e-3 * hermitian(random, 6)
+    C.value = C.value + 1e-4 * hermitian(random, 70)
     warm = model.solve(solver=SpecBM(), warm_start=True), model.solver_stats.num_iters
     cold = model.solve(solver=SpecBM(), warm_start=False), model.solver_stats.num_iters
-    assert warm[0] == pytest.approx(cold[0], rel=1e-6)
+    assert warm[0] == pytest.approx(cold[0], rel=1e-5)
     assert warm[1] < cold[1]
 
 

@@ -73,8 +73,8 @@ def piece_for(role: str, given: Any) -> Any:
         return given
     settings = dict(given) if isinstance(given, Mapping) else {"name": given}
     if not isinstance(name := settings.pop("name", None), str):
-        kind = ROLES[role].__name__
-        raise InputError(f"{role} must be a name or an instance of pieces.{kind}, not {given!r}")
+        base = ROLES[role].__name__
+        raise InputError(f"{role} must be a name or an instance of pieces.{base}, not {given!r}")
     if ":" not in name:
         check_choice(role, name, ("auto", *NAMES[role]) if not settings else NAMES[role])
     kind = type(NAMES[role][name]) if name in NAMES[role] else _imported(role, name)
