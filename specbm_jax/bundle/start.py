@@ -13,10 +13,9 @@ from specbm_jax.linalg.dense import orthonormalize
 from specbm_jax.linalg.lanes import lane_by_lane_on_cpu
 from specbm_jax.linalg.noise import noise
 from specbm_jax.linalg.sketch import sketch_matrix
-from specbm_jax.pytree import Data, Pytree, ratio
+from specbm_jax.pytree import Data, Pytree, floats, ratio
 from specbm_jax.status import Status
 
-_FIRST_LOCAL_TOLERANCE = 3e-2
 # The decrease that the first search must resolve, over α times a typical eigenvalue.
 _FIRST_RESOLUTION = 3e-6
 
@@ -32,7 +31,7 @@ class Start(Pytree):
     @classmethod
     def cold(cls, params: Params) -> "Start":
         problem = params.problem
-        tolerance = np.asarray(_FIRST_LOCAL_TOLERANCE, problem.dtype)
+        tolerance = floats(params.enrichment.first_tolerance(params))
         return cls(
             np.zeros(problem.m, problem.dtype),
             np.zeros((problem.n, params.past_width), problem.dtype),

@@ -18,6 +18,9 @@ ROWS = "rows"
 # The kernel is several times slower on columns that do not fill a 32-byte vector.
 _VECTOR_BYTES = 32
 _COLUMNS_A_PASS = 8
+# The kernel shares its work out in large tasks, so a product of middling size would use one core.
+_PARTS = 4
+_SPLIT_HEIGHTS = range(2**11, 2**15, _PARTS)
 
 
 def vector_width(dtype: Any) -> int:
@@ -138,10 +141,17 @@ def _sample(rows: Data, columns: Data, factors: jax.Array) -> jax.Array:
 
 
 def _native_product(values: Data, columns: Data, pointers: Data, block: jax.Array) -> jax.Array:
-    size, width = block.shape
+    width = block.shape[1]
     padded = jnp.pad(block, ((0, 0), (0, -width % vector_width(block.dtype))))
-    matrix = BCSR((values, columns, pointers), shape=(len(pointers) - 1, size))
-    return (matrix @ padded)[:, :width]
+    height = len(pointers) - 1
+    rows = height // _PARTS if height in _SPLIT_HEIGHTS else height
+    parts = (pointers[first : first + rows + 1] for first in range(0, height, rows))
+    return jnp.concatenate([_kernel(values, columns, part, padded) for part in parts])[:, :width]
+
+
+@jax.jit
+def _kernel(values: Data, columns: Data, pointers: Data, block: jax.Array) -> jax.Array:
+    return BCSR((values, columns, pointers), shape=(len(pointers) - 1, len(block))) @ block
 
 
 def _batched_product(arguments: Any, axes: Any) -> tuple[jax.Array, int]:

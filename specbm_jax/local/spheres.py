@@ -63,7 +63,9 @@ class Spheres(Pytree):
         return multipliers * problem.scales.slack / problem.constraints.coefficients
 
     def products(self, left: jax.Array, right: jax.Array) -> jax.Array:
-        return self.rows.group_sums(jnp.sum(left * right, axis=1))
+        # On a CPU this is a quarter faster than a sum along the short rows.
+        ones = jnp.ones(left.shape[1], left.dtype)
+        return self.rows.group_sums(jnp.dot(left * right, ones, precision="highest"))
 
     def project(self, factor: jax.Array) -> jax.Array:
         scale = jnp.sqrt(ratio(self.squares, self.products(factor, factor)))

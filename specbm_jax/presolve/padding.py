@@ -23,6 +23,8 @@ from specbm_jax.problem.problem import Problem
 
 # Below this n a wider bundle costs more than a new compilation saves.
 _SMALLEST_PADDED = 65
+_FREE_SLOTS_A_ROW = 32
+_MOST_FREE_SLOTS = 2**18
 
 
 def padded_size(size: int, multiple: int = 1, steps_an_octave: int = 4) -> int:
@@ -153,7 +155,9 @@ class _Resizer(NamedTuple):
             case SumMap():
                 return SumMap(tuple(map(self.resize, node.terms)))
             case Csr():
-                return self.csr(node, padded_size(len(node.columns), steps_an_octave=1))
+                # Unused slots cost no time, so all sparse graphs of one size may share a program.
+                least = min(_FREE_SLOTS_A_ROW * rows.size, _MOST_FREE_SLOTS)
+                return self.csr(node, padded_size(max(len(node.columns), least), steps_an_octave=1))
             case LowRank():
                 return LowRank(rows.take(node.vectors), node.weights)
             case EntryMap():

@@ -10,7 +10,7 @@ from specbm_jax.bundle.pieces.protocols import Basis
 from specbm_jax.bundle.state import State
 from specbm_jax.local.newton import Pace, minimise_on_frames
 from specbm_jax.local.spheres import Descent, Spheres
-from specbm_jax.pytree import Data, ratio
+from specbm_jax.pytree import Data, namespace, ratio
 
 if TYPE_CHECKING:
     from specbm_jax.bundle.params import Params
@@ -21,6 +21,12 @@ class FeasibleSteps(LocalSteps):
 
     blur: Data = 10.0  # no ρ damps the gradient's effect
     aim: Data = 0.6  # no infeasibility needs its share of `tol`
+    first_aim: Data = 0.4  # the first step's gradient, over `tol`; the model's error is near it
+    finest_first: Data = 4e-6  # beyond this, a look at the rank is worth a step
+
+    def first_tolerance(self, params: "Params") -> Data:
+        """Nothing has to be learnt about y first, so the first step may aim at the end."""
+        return namespace(params).maximum(self.first_aim * params.tol, self.finest_first)
 
     def _targets(self, state: State, params: "Params") -> tuple[Data, Data]:
         return self.aim * params.tol, state.controls.local_tolerance
@@ -31,6 +37,7 @@ class HeavyBall(FeasibleSteps):
 
     products: ClassVar[int] = 1
 
+    work: Data = 1.2e10  # in float32 they are twice as quick
     fewest_iterations: Data = 256  # momentum starts anew in each step, and slow modes need long
     momentum_delay: Data = 3.0  # Nesterov's: the momentum after k steps is k/(k + 3)
     longest_step: Data = 3.5  # the heavy ball is stable for steps below 2·(1 + momentum)
@@ -52,6 +59,9 @@ class HeavyBall(FeasibleSteps):
             # Rounding would spoil a factor that is about as accurate as float32 already.
             allowed = jnp.where(tolerance > self.rough_until / 8, budget, 0)
             descent = descent.run_roughly(rough, jnp.maximum(tolerance, self.rough_until), allowed)
+            # z sees the rows' lengths divided by a tiny ρ, so they must hold in full precision.
+            factor = fine.project(descent.factor)
+            descent = descent.replace(factor=factor, previous=factor)
         end = descent.run(fine, tolerance, budget)
         # The subproblem's minimiser misses b by ρ(z − y), and that is how z learns the multipliers.
         miss = params.row_rho(state) * (fine.dual(problem, end.multipliers) - state.y)

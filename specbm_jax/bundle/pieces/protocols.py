@@ -95,6 +95,10 @@ class Enrichment(Piece):
     def step(self, memory: Any, state: State, params: "Params") -> tuple[Basis, Any]:
         raise NotImplementedError
 
+    def first_tolerance(self, params: "Params") -> Data:
+        """The first `controls.local_tolerance`."""
+        return 3e-2
+
     def review(self, before: State, after: State, params: "Params") -> Controls:
         """The controls, once the step has shown how good the model was."""
         return after.controls
