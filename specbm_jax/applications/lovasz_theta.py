@@ -17,6 +17,8 @@ from specbm_jax.pytree import Data, is_traced
 from specbm_jax.solution import Solution
 
 _ORDERS = 32
+_FEWEST_ORDERS = 4
+_MOST_VISITS = 2**19  # of vertices, which take Python half a second
 
 
 class ThetaSolution(SdpSolution):
@@ -53,14 +55,15 @@ def _independent_set(factor: np.ndarray, rows: np.ndarray, columns: np.ndarray) 
     size, random = len(factor), np.random.default_rng(0)
     upper = scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(size, size))
     adjacency, handle = upper + upper.T, factor.sum(axis=0)
-    neighbours = np.split(adjacency.indices, adjacency.indptr[1:-1])
+    neighbours, starts = adjacency.indices, adjacency.indptr.tolist()
 
     def greedy(spread: float) -> np.ndarray:
         direction = handle + spread * np.linalg.norm(handle) * random.normal(size=len(handle))
         free = np.ones(size, bool)
-        for vertex in np.argsort(-factor @ direction):
+        for vertex in np.argsort(-factor @ direction).tolist():
             if free[vertex]:
-                free[neighbours[vertex]] = False
+                free[neighbours[starts[vertex] : starts[vertex + 1]]] = False
         return free
 
-    return max(map(greedy, np.linspace(0, 1, _ORDERS) ** 2), key=np.count_nonzero)
+    orders = int(np.clip(_MOST_VISITS // size, _FEWEST_ORDERS, _ORDERS))
+    return max(map(greedy, np.linspace(0, 1, orders) ** 2), key=np.count_nonzero)

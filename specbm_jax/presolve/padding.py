@@ -23,12 +23,14 @@ from specbm_jax.problem.problem import Problem
 
 # Below this n a wider bundle costs more than a new compilation saves.
 _SMALLEST_PADDED = 65
+_MANY_CONSTRAINTS = 2**16
 _FREE_SLOTS_A_ROW = 32
 _MOST_FREE_SLOTS = 2**18
 
 
 def padded_size(size: int, multiple: int = 1, steps_an_octave: int = 4) -> int:
-    steps_an_octave = steps_an_octave if size < 2**22 else 32
+    # On a large problem, padding soon costs more time than compiling.
+    steps_an_octave *= 1 if size < 2**15 else 4 if size < 2**22 else 32
     step = max(1, 2 ** (max(size, 1).bit_length() - 1) // steps_an_octave)
     size = max(size, 1) + -max(size, 1) % step
     return size + -size % multiple
@@ -95,6 +97,26 @@ def _mark_used(node: Any, used: np.ndarray) -> bool:
     return True
 
 
+def _with_leading_terms(node: Any, size: int) -> Any:
+    """Where most of many constraints read one entry, give each one's first term its own map."""
+    if isinstance(node, SumMap):
+        return SumMap(tuple(_with_leading_terms(term, size) for term in node.terms))
+    if not isinstance(node, SparseMap) or node.size < max(_MANY_CONSTRAINTS, len(node.entry) / 2):
+        return node
+    owners, entry, values = map(np.asarray, (node.constraint, node.entry, node.coefficients))
+    rows, columns = np.asarray(node.entries.rows)[entry], np.asarray(node.entries.columns)[entry]
+    first = np.zeros(node.size, int)
+    first[owners] = np.arange(len(owners))
+    coefficients = values[first] * (owners[first] == np.arange(node.size))
+    entries = EntryMap.build(rows[first], columns[first], size)
+    leading = SparseMap(entries, None, None, coefficients, node.size)
+    rest = np.flatnonzero(first[owners] != np.arange(len(owners)))
+    if not len(rest):
+        return leading
+    entries, each = EntryMap.build(rows[rest], columns[rest], size), np.arange(len(rest), dtype="i4")
+    return SumMap((leading, SparseMap(entries, owners[rest], each, values[rest], node.size)))
+
+
 class _Resizer(NamedTuple):
     rows: Selection
     constraints: Selection
@@ -115,7 +137,7 @@ class _Resizer(NamedTuple):
             cone = Region(*bounds, radius=cone.radius)  # type: ignore[misc]
         return Problem(
             cost=Sum((Diagonal(self.rows.take(diagonal, wall)), *others)),
-            constraints=self.resize(old.constraints),
+            constraints=self.resize(_with_leading_terms(old.constraints, old.n)),
             cone=cone,
             scales=scales.replace(
                 rows=self.by_constraint(scales.rows, np.sqrt(np.mean(np.square(scales.rows)))),
@@ -162,6 +184,9 @@ class _Resizer(NamedTuple):
                 return LowRank(rows.take(node.vectors), node.weights)
             case EntryMap():
                 return self.entries(node, m)
+            case SparseMap() if node.constraint is None:
+                coefficients = self.by_constraint(node.coefficients)
+                return SparseMap(self.entries(node.entries, m), None, None, coefficients, m)
             case SparseMap():
                 entries = self.entries(
                     node.entries, padded_size(len(node.entries.rows), rows.hands)

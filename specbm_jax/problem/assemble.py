@@ -24,6 +24,9 @@ from specbm_jax.pytree import Data, floats, is_traced, namespace
 # Where this share of the entries is set, a dense product is faster and no larger.
 _DENSE_SHARE = 0.5
 _LARGEST_GUESS = 64
+_ROOMY_FACTOR = 2**24  # entries, up to which the guess may be larger
+# From here on, spare columns cost more time than it takes to compile for a wider bundle.
+_MANY_CONSTRAINTS = 2**18
 
 
 class Cost(NamedTuple):
@@ -114,8 +117,11 @@ def guess_rank(size: int, constraints: int, largest_block: int, fixes_diagonal: 
     enough = min(math.isqrt(2 * constraints) + 1, largest_block + 1)
     guess = 8 * round(math.log(max(constraints, 20)) / 3)
     if fixes_diagonal:
-        # On large random graphs the rank grows like the cube root.
-        guess = max(guess, min(8 * int(constraints ** (1 / 3) / 6), _LARGEST_GUESS))
+        # On large random graphs the rank grows like the square root.
+        most = max(_LARGEST_GUESS, _ROOMY_FACTOR // size // 8 * 8)
+        guess = max(guess, min(8 * round(constraints**0.5 / 36), most))
+    elif constraints >= _MANY_CONSTRAINTS:
+        guess = 4
     else:
         guess = max(guess, min(2**15 // size, _LARGEST_GUESS // 2))
     rank = min(guess, enough)

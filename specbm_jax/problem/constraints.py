@@ -74,7 +74,11 @@ class EntryMap(Pytree):
 
 
 class SparseMap(Pytree):
-    """Each constraint is a sum of terms: a coefficient times one of the sampled entries."""
+    """Each constraint is a sum of terms: a coefficient times one of the sampled entries.
+
+    Without `constraint` and `entry`, constraint i has one term, which reads entry i. That saves two
+    gathers and two scatters.
+    """
 
     entries: EntryMap
     constraint: Data  # (terms,)
@@ -83,10 +87,14 @@ class SparseMap(Pytree):
     size: int = static()
 
     def apply(self, factor: jax.Array, partner: jax.Array | None = None) -> jax.Array:
+        if self.constraint is None:
+            return self.coefficients * self.entries.apply(factor, partner)
         terms = self.coefficients * self.entries.apply(factor, partner)[self.entry]
         return jax.ops.segment_sum(terms, self.constraint, self.size)
 
     def adjoint(self, y: jax.Array) -> Matrix:
+        if self.constraint is None:
+            return self.entries.adjoint(self.coefficients * y)
         terms = self.coefficients * jnp.asarray(y)[self.constraint]
         return self.entries.adjoint(jax.ops.segment_sum(terms, self.entry, len(self.entries.rows)))
 

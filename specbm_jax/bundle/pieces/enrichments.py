@@ -59,10 +59,12 @@ class LocalSteps(Enrichment):
         raise NotImplementedError
 
     def budget(self, params: "Params") -> jax.Array:
+        count = self.work / self._work_an_iteration(params)
+        return jnp.clip(count, self.fewest_iterations, self.most_iterations).astype(jnp.int32)
+
+    def _work_an_iteration(self, params: "Params") -> Data:
         problem = params.problem
-        each = (problem.scales.work + 8 * problem.n) * params.past_width * self.products
-        budget = jnp.clip(self.work / each, self.fewest_iterations, self.most_iterations)
-        return budget.astype(jnp.int32)
+        return (problem.scales.work + 8 * problem.n) * params.past_width * self.products
 
     def ran_out(self, report: Report, params: "Params") -> jax.Array:
         return report.local_iterations >= self.budget(params)

@@ -20,13 +20,17 @@ class FeasibleSteps(LocalSteps):
     keeps_feasible: ClassVar[bool] = True
 
     blur: Data = 10.0  # no ρ damps the gradient's effect
-    aim: Data = 0.6  # no infeasibility needs its share of `tol`
+    aim: Data = 0.3  # a near miss costs a step, and a thin margin a long proof
     first_aim: Data = 0.4  # the first step's gradient, over `tol`; the model's error is near it
     finest_first: Data = 4e-6  # beyond this, a look at the rank is worth a step
+    early_answer: Data = 1e-3  # the first gradient where steps are long, so that a stop finds a point
 
     def first_tolerance(self, params: "Params") -> Data:
         """Nothing has to be learnt about y first, so the first step may aim at the end."""
-        return namespace(params).maximum(self.first_aim * params.tol, self.finest_first)
+        is_long = self.work < self.fewest_iterations * self._work_an_iteration(params)
+        xp = namespace(params)
+        least = xp.where(is_long, self.early_answer, self.finest_first)
+        return xp.maximum(self.first_aim * params.tol, least)
 
     def _targets(self, state: State, params: "Params") -> tuple[Data, Data]:
         return self.aim * params.tol, state.controls.local_tolerance
@@ -38,7 +42,7 @@ class HeavyBall(FeasibleSteps):
     products: ClassVar[int] = 1
 
     work: Data = 1.2e10  # in float32 they are twice as quick
-    fewest_iterations: Data = 256  # momentum starts anew in each step, and slow modes need long
+    fewest_iterations: Data = 512  # momentum starts anew in each step, and slow modes need long
     momentum_delay: Data = 3.0  # Nesterov's: the momentum after k steps is k/(k + 3)
     longest_step: Data = 3.5  # the heavy ball is stable for steps below 2·(1 + momentum)
     rough_until: Data = 5e-7  # the gradient down to which steps run in float32, at twice the speed
