@@ -13,6 +13,12 @@ def inner(a: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.sum(a * b)
 
 
+def sums(*vectors: jax.Array) -> tuple[jax.Array, ...]:
+    """The sum of each vector, in one pass that stores none of them."""
+    zeros = tuple(jnp.zeros((), vector.dtype) for vector in vectors)
+    return jax.lax.reduce(vectors, zeros, lambda a, b: tuple(map(jnp.add, a, b)), (0,))
+
+
 def norm(a: jax.Array) -> jax.Array:
     return jnp.sqrt(inner(a, a))
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from specbm_jax.linalg.dense import inner, norm
+from specbm_jax.linalg.dense import inner, norm, sums
 from specbm_jax.linalg.lanczos import COLUMNS
 from specbm_jax.linalg.noise import noise
 from specbm_jax.problem.cones import Equalities
@@ -50,11 +50,9 @@ def minimise_lagrangian(
     def multipliers(image: jax.Array) -> jax.Array:
         return problem.cone.multipliers(image, y, rho)
 
-    def stiffness(image: jax.Array, left: jax.Array, right: jax.Array) -> jax.Array:
-        """The second derivative of the constraints' penalty, in two directions."""
-        if isinstance(problem.cone, Equalities) and jnp.ndim(rho) == 0:
-            return inner(left, right) / rho
-        return -inner(left, jax.jvp(multipliers, (image,), (right,))[1])
+    def stiffened(image: jax.Array, change: jax.Array) -> jax.Array:
+        """The product with the second derivative of the constraints' penalty."""
+        return -jax.jvp(multipliers, (image,), (change,))[1]
 
     def trace_price(trace: jax.Array) -> jax.Array:
         """The slope of a soft wall at tr X = α. The subproblem imposes the hard one."""
@@ -88,8 +86,12 @@ def minimise_lagrangian(
             return slope_apart_from_constraints(t) - inner(z, linear + 2 * t * square)
 
         c0 = 2 * inner(D, half_gradient) - slope_apart_from_constraints(jnp.zeros_like(trace))
-        c1 = stiffness(now.image, linear, linear) - 2 * inner(z, square)
-        c2, c3 = 3 * stiffness(now.image, linear, square), 2 * stiffness(now.image, square, square)
+        bent = stiffened(now.image, square)
+        c1, c2, c3 = sums(
+            linear * stiffened(now.image, linear) - 2 * z * square,
+            3 * linear * bent,
+            2 * square * bent,
+        )
         t = _first_root(
             lambda t: slope_apart_from_constraints(t) + c0 + t * (c1 + t * (c2 + t * c3)), R.dtype
         )
