@@ -27,6 +27,7 @@ _PEERS = {"moreau": True, "clarabel": False, "scs": False, "cvxpylayers": True} 
 _LARGEST_FOR_INTERIOR_POINTS = 50
 _FEW_MEMBERS = 4  # for the other peers there
 _CHECKED_MEMBERS = 4
+_STEP = 3e-3
 _SECONDS_OF_REPEATS = 1
 
 
@@ -61,8 +62,11 @@ def reference(batch: Batch, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray
         factor = sj.solve(batch.problem(cost), tol=1e-11).factor
         return factor @ factor.T
 
-    costs, step = batch.costs[:_CHECKED_MEMBERS], 1e-4
-    slopes = [(solved(C + step * weights) - solved(C - step * weights)) / (2 * step) for C in costs]
+    def slope(cost: np.ndarray, step: float) -> np.ndarray:
+        return (solved(cost + step * weights) - solved(cost - step * weights)) / (2 * step)
+
+    costs = batch.costs[:_CHECKED_MEMBERS]
+    slopes = [(4 * slope(C, _STEP) - slope(C, 2 * _STEP)) / 3 for C in costs]
     return np.array([np.vdot(C, solved(C)) for C in costs]), np.array(slopes)
 
 

@@ -4,12 +4,15 @@ Each run is a fresh process. A suite prints its tables, and writes SUITE.csv, .m
 
   gset        the graphs in DATA/gset
   sdplib      the SDPA files in DATA/sdplib
+  families    the SDPA files in DATA/families
   completion  rank 3, 25 entries for each of the n rows: with an empty compile cache, then again
+  maxcut      max-cut on a random graph of mean degree 6: with an empty compile cache
   million     completion, and max-cut at 1e-4 on a random graph of mean degree 5
   kernel      the share of a solve in sparse products, and their speed against the memory's
 """
 
 import argparse
+import functools
 import math
 import shutil
 import sys
@@ -33,8 +36,20 @@ from specbm_jax.experiments.comparison import benchmark_report, peers
 from specbm_jax.experiments.comparison.benchmark_report import AGAIN, OURS
 from specbm_jax.experiments.paper.config import nearest
 
-_SIZES = {"completion": [2000, 20_000, 160_000], "million": [1_000_000], "kernel": [20_000]}
-_SECONDS = {"gset": 60, "sdplib": 60, "completion": 120, "million": 1800}
+_SIZES = {
+    "completion": [2000, 20_000, 160_000],
+    "maxcut": [100_000],
+    "million": [1_000_000],
+    "kernel": [20_000],
+}
+_SECONDS = {
+    "gset": 60,
+    "sdplib": 120,
+    "families": 60,
+    "completion": 120,
+    "maxcut": 600,
+    "million": 1800,
+}
 _FROM_SDPA = "specbm-sdpa"
 
 
@@ -61,7 +76,7 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     add = parser.add_argument
     add("suites", nargs="+", choices=[*_SECONDS, "kernel"], metavar="SUITE")
-    add("--data", type=Path, help="it holds gset/ and sdplib/, each with an optional reference.csv")
+    add("--data", type=Path, help="it holds a folder for each suite, with an optional reference.csv")
     add("--out", type=Path, default=Path("results/benchmark"), help="default: %(default)s")
     add("--lorads", metavar="EXE", help="the LoRADS executable")
     add(
@@ -109,7 +124,9 @@ def _plan(args: argparse.Namespace, scratch: Path) -> dict[str, suites.Suite]:
             plan[suite] = suites.from_files(suite, args.data, scratch)
             continue
         makers: dict[str, Callable[..., Any]] = {"completion": suites.planted_completion}
-        if suite != "completion":
+        if suite == "maxcut":
+            makers = {"maxcut": functools.partial(suites.random_maxcut, degree=6, tol=1e-5)}
+        elif suite != "completion":
             makers["maxcut"] = suites.random_maxcut
         plan[suite] = suites.generated(makers, sorted(args.sizes or _SIZES[suite]), scratch)
     names = [name for instances in plan.values() for name in instances]
@@ -161,6 +178,8 @@ def _runs(
         ours = {OURS: peers.Specbm(out / "cache")}
         if suite == "completion":
             ours = dict.fromkeys((OURS, AGAIN), peers.Specbm(scratch / f"cache-{instance.n}"))
+        elif suite == "maxcut":
+            ours = {OURS: peers.Specbm(scratch / f"cache-{instance.name}")}
         for name, solver in (ours | chosen).items():
             key = name, instance.command
             if instance.n > too_slow_from.get(key, math.inf):
@@ -169,7 +188,7 @@ def _runs(
                 result = solver.run(instance, limits)
             # A dense solver's time follows the size, within one kind of problem.
             is_dense = isinstance(solver, peers.Csdp | peers.Scs)
-            if result["status"] == "time_limit" and is_dense and suite != "sdplib":
+            if result["status"] == "time_limit" and is_dense and instance.command != "solve":
                 too_slow_from[key] = instance.n
             about = {"instance": instance.name, "n": instance.n, "m": instance.m, "solver": name}
             yield about | {"tol": instance.tol, "optimum": instance.optimum} | result

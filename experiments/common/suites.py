@@ -15,8 +15,6 @@ from specbm_jax.experiments.common.instances import Planted, maxcut_sdp, random_
 from specbm_jax.experiments.common.records import make_folder
 from specbm_jax.files import atomic_write
 
-_MEAN_DEGREE = 5
-
 
 @dataclass
 class Instance:
@@ -57,7 +55,7 @@ Suite = dict[str, Callable[[], Instance]]
 
 
 def from_files(suite: str, data: Path | None, folder: Path) -> Suite:
-    """The files in data/gset or data/sdplib, the smallest first."""
+    """The files in the suite's folder, the smallest first."""
     if data is None:
         raise InputError(f"the suite {suite} needs --data DIR, with its files in DIR/{suite}")
     source = (data / suite).resolve()
@@ -85,11 +83,11 @@ def planted_completion(n: int, folder: Path, seed: int = 0) -> Instance:
     return Instance(name, "complete", path, folder, -planted.nuclear_norm, planted)
 
 
-def random_maxcut(n: int, folder: Path) -> Instance:
-    edges = sparse.triu(random_graph(n, min(_MEAN_DEGREE / n, 1), seed=0), format="coo")
+def random_maxcut(n: int, folder: Path, degree: int = 5, tol: float = 1e-4) -> Instance:
+    edges = sparse.triu(random_graph(n, min(degree / n, 1), seed=0), format="coo")
     path = make_folder(folder) / f"maxcut-{n}.txt"
     _write_triples(path, f"{n} {edges.nnz}", " ", edges.row + 1, edges.col + 1, edges.data)
-    return Instance(path.stem, "maxcut", path, folder, tol=1e-4)
+    return Instance(path.stem, "maxcut", path, folder, tol=tol)
 
 
 def _write_triples(path: Path, header: str, delimiter: str, *columns: np.ndarray) -> None:

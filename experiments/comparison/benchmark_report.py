@@ -23,6 +23,7 @@ _COLUMNS = {
 }
 # An answer counts as accurate within this multiple of the tolerance, as solvers' norms differ.
 _LENIENCE = 10
+_CLAIMS = ("optimal", "infeasible", "unbounded")
 
 
 def is_accurate(row: Row) -> bool:
@@ -54,7 +55,7 @@ def tables(rows: list[Row], limits: Limits) -> str:
         "No peak memory reads below that of a bare Python, which starts each run. "
         f"Versions: {', '.join(f'{name} {version}' for name, version in versions().items())}.\n"
     )
-    parts = [side_by_side, legend, _ratios(solvers, peers)]
+    parts = [side_by_side, legend, _scorecard(solvers), _ratios(solvers, peers)]
     parts += [f"### {name}\n\n{_details(list(runs.values()))}" for name, runs in solvers.items()]
     return "\n".join(filter(None, parts))
 
@@ -87,6 +88,19 @@ def _cell(row: Row, key: str) -> str:
     if row["status"] in ("time_limit", "memory_limit", "failed", "skipped"):
         return str(row["status"]).replace("_", " ")
     return shown(row[key], ".2f") + ("" if is_accurate(row) else " †")
+
+
+def _scorecard(solvers: dict[str, dict[str, Row]]) -> str:
+    lines = []
+    for name, runs in solvers.items():
+        # LoRADS claims nothing, and so is never wrong.
+        claimed = [key for key, row in runs.items() if row["status"] in _CLAIMS]
+        solved = [key for key, row in runs.items() if row["status"] in (*_CLAIMS, "finished")]
+        solved = [key for key in solved if is_accurate(runs[key])]
+        wrong = [key for key in claimed if key not in solved]
+        left = [key for key in runs if key not in (*solved, *wrong)]
+        lines.append([name, f"{len(solved)} of {len(runs)}", ", ".join(wrong), ", ".join(left)])
+    return markdown(["Solver", "Solved", "Claimed, but not confirmed", "Not solved"], lines)
 
 
 def _ratios(solvers: dict[str, dict[str, Row]], peers: dict[str, dict[str, Row]]) -> str:

@@ -1,4 +1,4 @@
-"""Sparse products on JAX's native CSR kernel, under `vmap`, `grad` and a device mesh."""
+"""Sparse products, by JAX's native CSR kernel on a CPU, under `vmap`, `grad` and a device mesh."""
 
 from collections.abc import Callable
 from typing import Any
@@ -154,6 +154,26 @@ def _kernel(values: Data, columns: Data, pointers: Data, block: jax.Array) -> ja
     return BCSR((values, columns, pointers), shape=(len(pointers) - 1, len(block))) @ block
 
 
+def gathered_product(values: Data, columns: Data, pointers: Data, block: jax.Array) -> jax.Array:
+    """The product where there is no native kernel. A few columns at a time keep it O(nonzeros)."""
+    (size, width), rows = block.shape, _rows_of_slots(pointers, len(columns))
+
+    def multiply(few: jax.Array) -> jax.Array:
+        terms = values[:, None] * take(few, columns)
+        return jax.ops.segment_sum(terms, rows, len(pointers) - 1, indices_are_sorted=True)
+
+    padded = jnp.pad(block, ((0, 0), (0, -width % _COLUMNS_A_PASS)))
+    passes = jax.lax.map(multiply, padded.reshape(size, -1, _COLUMNS_A_PASS).swapaxes(0, 1))
+    return passes.swapaxes(0, 1).reshape(len(pointers) - 1, -1)[:, :width]
+
+
+def _rows_of_slots(pointers: Data, count: int) -> jax.Array:
+    """Unused slots get the row after the last."""
+    # Without the barrier, XLA spends seconds on folding the sum over a constant pattern.
+    pointers = jax.lax.optimization_barrier(pointers)
+    return jnp.cumsum(jnp.zeros(count, jnp.int32).at[pointers[1:]].add(1, mode="drop"))
+
+
 def _batched_product(arguments: Any, axes: Any) -> tuple[jax.Array, int]:
     """JAX's own rule drops the native kernel. This one keeps it."""
     *matrix, block = arguments
@@ -173,9 +193,7 @@ def _transposed_product(
     cotangent: Any, values: Any, columns: Data, pointers: Data, block: Any
 ) -> tuple[Any, ...]:
     cotangent = ad.instantiate_zeros(cotangent)
-    # Without the barrier, XLA spends seconds on folding the sum over a constant pattern.
-    slots, pointers = jnp.arange(len(columns)), jax.lax.optimization_barrier(pointers)
-    rows = jnp.cumsum(jnp.zeros_like(slots).at[pointers[1:]].add(1, mode="drop"))
+    rows = _rows_of_slots(pointers, len(columns))
     by_slot = cotangent.at[rows].get(mode="fill", fill_value=0)
     if ad.is_undefined_primal(values):
         return jnp.sum(by_slot * jnp.asarray(block)[columns], axis=1), None, None, None
@@ -184,13 +202,22 @@ def _transposed_product(
 
 
 _product_p = Primitive("csr_product")
-_product_p.def_impl(jax.jit(_native_product))
+_bound_product = jax.jit(_product_p.bind)
+
+
+@_product_p.def_impl
+def _eager_product(*arguments: Data) -> jax.Array:
+    with jax.disable_jit(False):
+        return _bound_product(*arguments)
+
+
 _product_p.def_abstract_eval(
     lambda values, columns, pointers, block: block.update(
         shape=(pointers.shape[0] - 1, block.shape[1]), weak_type=False
     )
 )
-mlir.register_lowering(_product_p, mlir.lower_fun(_native_product, multiple_results=False))
+mlir.register_lowering(_product_p, mlir.lower_fun(gathered_product, multiple_results=False))
+mlir.register_lowering(_product_p, mlir.lower_fun(_native_product, multiple_results=False), "cpu")
 batching.primitive_batchers[_product_p] = _batched_product
 ad.primitive_transposes[_product_p] = _transposed_product
 ad.defjvp(

@@ -12,8 +12,6 @@ from specbm_jax.linalg.matrices import Product
 from specbm_jax.linalg.noise import noise
 from specbm_jax.pytree import Carry, Data, select
 
-DENSE_SIZE = 64
-
 
 class Eigenpairs(NamedTuple):
     values: jax.Array  # (width,) descending
@@ -32,6 +30,7 @@ def refine_eigenpairs(
     leniency: Data = 0,
     degree: Data = 16,
     lobpcg_iterations: int = 1,
+    dense_size: int = 64,
 ) -> Eigenpairs:
     """Improve the block `start` towards the top eigenvectors of a symmetric operator.
 
@@ -40,7 +39,7 @@ def refine_eigenpairs(
     which speed up a cluster. The values are Ritz values, so they never exceed the true ones.
     """
     size, width = start.shape
-    if size <= max(DENSE_SIZE, 5 * wanted, 2 * width):
+    if size <= max(dense_size, 5 * wanted, 2 * width):
         values, vectors = eigh_descending(product(jnp.eye(size, dtype=start.dtype)))
         return Eigenpairs(values[:width], vectors[:, :width], jnp.ones((), jnp.int32))
 

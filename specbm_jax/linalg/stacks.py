@@ -50,16 +50,22 @@ def principal_factors(factors: jax.Array) -> jax.Array:
     return factors @ eigh(-transposed(factors) @ factors)[1]
 
 
-def longest_steps(changes: jax.Array) -> jax.Array:
-    """For each matrix D, nearly the largest t up to 1.125 that keeps I + t·D positive definite.
+def tridiagonal(stack: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The diagonal and the one beside it, of a matrix with the same eigenvalues."""
+    if stack.shape[-1] == 1:
+        return stack[:, 0], stack[:, 0, :0]
+    middle, beside = one_by_one(lambda M: jax.lax.linalg.tridiagonal(M)[1:3], stack)
+    return middle, beside
 
-    It tests many t at once on D's tridiagonal form, at a fraction of the cost of eigenvalues.
+
+def longest_steps(middle: jax.Array, beside: jax.Array) -> jax.Array:
+    """For each tridiagonal D, nearly the largest t up to 1.125 that keeps I + t·D definite.
+
+    It tests many t at once, at a fraction of the cost of eigenvalues.
     """
-    dtype = changes.dtype
-    if changes.shape[-1] == 1:
-        return 1 / jnp.maximum(-changes[:, 0, 0], 1 / float(_LENGTHS[-1]))
-    middle, beside = one_by_one(lambda M: jax.lax.linalg.tridiagonal(M)[1:3], changes)
-    lengths = _LENGTHS.astype(dtype)
+    if middle.shape[-1] == 1:
+        return 1 / jnp.maximum(-middle[:, 0], 1 / float(_LENGTHS[-1]))
+    lengths = _LENGTHS.astype(middle.dtype)
 
     def eliminate(pivots: jax.Array, row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
         following = 1 + lengths * row[0][:, None] - (lengths * row[1][:, None]) ** 2 / pivots

@@ -7,6 +7,7 @@ import jax
 
 from specbm_jax.bundle.params import Params
 from specbm_jax.files import memory_limit, require_memory
+from specbm_jax.runtime.devices import Devices
 
 # How many arrays of each size are alive at the peak of a step, from XLA's own accounts.
 _BLOCKS_ON_SPHERES = 16
@@ -40,7 +41,15 @@ def require_room_to_build(n: int, m: int) -> None:
     require_memory(8 * numbers / jax.process_count(), f"a problem with n = {n:,} and m = {m:,}")
 
 
-def affordable_rank(params: Params, processes: int, wanted: int) -> int:
-    """The largest rank up to `wanted` that fits in memory."""
-    room = processes * memory_limit() if jax.default_backend() == "cpu" else math.inf
+def affordable_rank(params: Params, room: float, wanted: int) -> int:
+    """The largest rank up to `wanted` that fits in `room` bytes."""
     return bisect.bisect_right(range(1, wanted + 1), room, key=lambda r: bytes_needed(params, r))
+
+
+def room_on(devices: Devices) -> float:
+    """The bytes that these devices have together. A process's CPU devices share its memory."""
+    each = jax.local_devices()[:1] if devices.mesh is None else devices.mesh.local_devices
+    if each[0].platform == "cpu":
+        return devices.processes * memory_limit()
+    limits = [(device.memory_stats() or {}).get("bytes_limit", math.inf) for device in each]
+    return devices.processes * len(each) * float(min(limits))

@@ -17,6 +17,10 @@ def lapack_threads(params: Params) -> contextlib.AbstractContextManager[Any]:
     problem = params.problem
     if problem.band is None and not (params.whole_blocks and problem.m < _LARGE_MATRIX):
         return contextlib.nullcontext()
+    return one_lapack_thread()
+
+
+def one_lapack_thread() -> contextlib.AbstractContextManager[Any]:
     import scipy.linalg  # noqa: F401  JAX calls SciPy's LAPACK, which must be loaded to be found
     from threadpoolctl import threadpool_limits
 

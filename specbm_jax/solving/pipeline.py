@@ -23,7 +23,7 @@ from specbm_jax.problem.problem import Problem
 from specbm_jax.pytree import floats
 from specbm_jax.runtime.clock import Abandoned, Clock
 from specbm_jax.runtime.devices import Devices
-from specbm_jax.runtime.memory import NARROWEST_BUNDLE, affordable_rank, require_room
+from specbm_jax.runtime.memory import NARROWEST_BUNDLE, affordable_rank, require_room, room_on
 from specbm_jax.runtime.programs import Programs
 from specbm_jax.solution import Solution
 from specbm_jax.solving import routes
@@ -151,7 +151,7 @@ class Pipeline:
         can_grow = given is None or (given.adaptive and given.local_steps)
         allowed = min(options.max_rank or self.problem.n, problem.n) if can_grow else 0
         # The processes' machines may differ, and the smallest decides.
-        largest = int(-devices.largest(-affordable_rank(params, devices.processes, allowed)))
+        largest = int(-devices.largest(-affordable_rank(params, room_on(devices), allowed)))
         if not params.whole_blocks:
             if given is None and NARROWEST_BUNDLE <= largest < params.past_width:
                 params = options.params_for(problem, largest)

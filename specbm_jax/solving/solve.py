@@ -10,13 +10,14 @@ import numpy as np
 
 from specbm_jax.bundle.defaults import default_rank
 from specbm_jax.bundle.params import Params
+from specbm_jax.bundle.pieces.whole_blocks import WholeBlocks
 from specbm_jax.checks import check_choice, check_integer, check_number
 from specbm_jax.derivatives.attach import KINKS
 from specbm_jax.errors import InputError
 from specbm_jax.files import StrPath
 from specbm_jax.presolve.frames import with_frames
 from specbm_jax.problem.problem import Problem
-from specbm_jax.pytree import Data, is_traced
+from specbm_jax.pytree import Data, floats, is_traced
 from specbm_jax.runtime.clock import Clock
 from specbm_jax.runtime.devices import Devices, choose_mesh
 from specbm_jax.runtime.programs import Programs
@@ -31,6 +32,8 @@ from specbm_jax.solving.traced import solve_traced
 _DEFAULT_ITERATIONS = 1000
 # A bundle that cannot grow starts with more room.
 _LEAST_TRACED_RANK = 12
+# In a pipeline the spare digits of whole blocks are no longer cheap beside compiling.
+_TRACED_AIM = 0.1
 
 
 def solve(
@@ -119,4 +122,7 @@ def _traced_params(problem: Problem, options: Options) -> Params:
         plan = plan_to_start_with(problem, options.max_rank)
         problem = with_frames(problem) if plan is None else plan.build()
     rank = options.max_rank or max(default_rank(problem), _LEAST_TRACED_RANK)
-    return options.params_for(problem, rank)
+    params = options.params_for(problem, rank)
+    if options.given is None and isinstance(whole := params.subproblem, WholeBlocks):
+        return params.replace(subproblem=whole.replace(aim=floats(_TRACED_AIM)))
+    return params

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from specbm_jax.bundle.params import Params
+from specbm_jax.bundle.pieces.whole_blocks import WholeBlocks
 from specbm_jax.bundle.start import Start
 from specbm_jax.bundle.step import step
 from specbm_jax.certify.finish import finish
@@ -33,8 +34,10 @@ def solve_traced(
         start = warmed(start, params, *warm_point(problem, warm_start), warm_start)
     limits = Limits(np.int32(max_iterations), np.int32(STARVED_BEFORE_END))
     length = min(max_iterations, _LONGEST_HISTORY)
-    # Whole blocks go far beyond the tolerance anyway.
     aim = aim_for(params.tol, problem) if params.local_steps else params.tol
+    if isinstance(whole := params.subproblem, WholeBlocks):
+        share = aim_for(params.tol, problem) / params.tol
+        params = params.replace(subproblem=whole.replace(aim=share * whole.aim))
     solution = run_to_end(*jax.lax.stop_gradient((start, params, aim)), limits, length)
     rounded = None
     if problem.rounding is not None:

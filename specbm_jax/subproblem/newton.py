@@ -130,7 +130,7 @@ def newton_step(
         prices = (spare - point.prices * gaps) / point.gaps
         of_bounds = jnp.stack([gaps / point.gaps, ratio(prices, point.prices)])
         lengths = 1 / jnp.max(-of_bounds, axis=(1, 2), initial=0.5)
-        for limits in _each(_lengths, roots, of_X, of_Z):
+        for limits in _each(lambda *block: _lengths(corrects > 0, *block), roots, of_X, of_Z):
             lengths = jnp.minimum(lengths, limits)
         return _Direction(of_X, of_Z, dz, gaps, prices, lengths)
 
@@ -189,7 +189,13 @@ def _total_change(centre: Data, root: jax.Array, dX: jax.Array, dZ: jax.Array) -
     return 2 * wanted / (root[:, :, None] + root[:, None, :])
 
 
-def _lengths(root: jax.Array, dX: jax.Array, dZ: jax.Array) -> jax.Array:
+def _lengths(corrects: Data, root: jax.Array, dX: jax.Array, dZ: jax.Array) -> jax.Array:
     scale = jax.lax.rsqrt(root)
-    both = jnp.stack([dX, dZ]) * scale[:, :, None] * scale[:, None, :]
-    return stacks.longest_steps(both.reshape(-1, *dX.shape[1:])).reshape(2, -1).min(axis=1)
+    scale = scale[:, :, None] * scale[:, None, :]
+    of_X = stacks.tridiagonal(scale * dX)
+    # The predictor's two changes add up to −I.
+    of_Z = jax.lax.cond(
+        corrects, lambda: stacks.tridiagonal(scale * dZ), lambda: (-1 - of_X[0], of_X[1])
+    )
+    both = map(jnp.concatenate, zip(of_X, of_Z, strict=True))
+    return stacks.longest_steps(*both).reshape(2, -1).min(axis=1)

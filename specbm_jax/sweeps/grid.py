@@ -14,14 +14,16 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from specbm_jax.bundle.params import Params
+from specbm_jax.bundle.pieces.choice import ROLES
+from specbm_jax.bundle.pieces.protocols import Piece
 from specbm_jax.checks import check_integer
 from specbm_jax.errors import InputError
-from specbm_jax.files import memory_limit
 from specbm_jax.problem.problem import Problem
 from specbm_jax.pytree import Data, is_traced
 from specbm_jax.runtime.devices import Devices, choose_mesh
-from specbm_jax.runtime.memory import bytes_needed, require_room
+from specbm_jax.runtime.memory import bytes_needed, require_room, room_on
 from specbm_jax.runtime.programs import Programs
+from specbm_jax.runtime.threads import one_lapack_thread
 from specbm_jax.solution import History
 from specbm_jax.solving.options import checked_tolerance
 from specbm_jax.solving.solve import solve
@@ -46,7 +48,8 @@ def sweep(
     """Solve a problem with every combination of the settings, which are those of `Params`.
 
     A list of values is an axis of the grid, and a single value holds for all members.
-    `ranks`, a list of pairs (r_past, r_current), is one axis for both.
+    `ranks`, a list of pairs (r_past, r_current), is one axis for both. So is a list of pieces
+    that differ only in their numbers.
     At most `batch_size` members share a `vmap`, and fewer if they would not fit in memory. By
     default an accelerator takes all that fit, and a CPU gives each core one member at a time.
     `devices`, a count or a list of JAX devices, spreads the members over them.
@@ -106,6 +109,10 @@ def _split_settings(settings: dict[str, Any]) -> tuple[Axes, dict[str, Any]]:
             if np.array(values, object).shape[1:] != (2,):
                 raise InputError("ranks must be a list of pairs (r_past, r_current)")
             axes.append([dict(zip(_RANKS, pair, strict=True)) for pair in values])
+        elif name in ROLES and values and all(isinstance(value, Piece) for value in values):
+            if len(set(map(jax.tree.structure, values))) > 1:
+                raise InputError(f"the pieces under {name} may differ only in their numbers")
+            axes.append([{name: value} for value in values])
         elif name not in _NUMBERS:
             raise InputError(f"{name} changes the compiled program, so a sweep takes one value")
         elif len(values) == 0 or any(value is None for value in values):
@@ -134,9 +141,7 @@ def _plan(members: list[Params], batch_size: int | None, mesh: Mesh | None) -> t
     """How many members share a `vmap` on each device, and how many calls run at once."""
     devices = jax.local_devices()[:1] if mesh is None else mesh.local_devices
     on_cpu = devices[0].platform == "cpu"
-    room = memory_limit() / len(devices)
-    if not on_cpu:
-        room = (devices[0].memory_stats() or {}).get("bytes_limit", room)
+    room = room_on(Devices(mesh)) / (1 if mesh is None else mesh.size)
     share = -(-len(members) // (1 if mesh is None else mesh.size))
     fitting = int(np.clip(_SHARE_OF_MEMORY * room / bytes_a_member(members[0]), 1, share))
     # The processes' machines may differ, and the smallest decides.
@@ -166,7 +171,8 @@ def _in_threads(function: Callable[[int], Any], items: range, threads: int) -> l
         return list(map(function, items))
     pool = ThreadPoolExecutor(threads)
     try:
-        return list(pool.map(function, items))
+        with one_lapack_thread():
+            return list(pool.map(function, items))
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -19,6 +19,7 @@ class Lobpcg(Eigensolver):
     leniency: Data = 0.1  # a vector well below the top gets no weight, so it may be rough
     iterations: int = static(default=1)  # of LOBPCG, to which the filter leaves little
     spares: int = static(default=4)  # further columns, which speed up a cluster
+    dense_size: int = static(default=64)  # up to this n a full decomposition is quicker
 
     def width(self, wanted: int) -> int:
         width = wanted + self.spares
@@ -43,6 +44,7 @@ class Lobpcg(Eigensolver):
             leniency=self.leniency,
             degree=self.degree,
             lobpcg_iterations=self.iterations,
+            dense_size=self.dense_size,
         )
 
 
@@ -51,6 +53,7 @@ class LobpcgOnBasis(Lobpcg):
 
     degree: Data = 16
     rounds: Data = 1
+    dense_size: int = static(default=128)  # in so few steps, compiling the filter would not pay
 
     def width(self, wanted: int) -> int:
         return wanted

@@ -10,7 +10,7 @@ from specbm_jax.bundle.pieces.protocols import Basis
 from specbm_jax.bundle.state import State
 from specbm_jax.local.newton import Pace, minimise_on_frames
 from specbm_jax.local.spheres import Descent, Spheres
-from specbm_jax.pytree import Data, namespace, ratio
+from specbm_jax.pytree import Data, namespace, ratio, static
 
 if TYPE_CHECKING:
     from specbm_jax.bundle.params import Params
@@ -46,6 +46,7 @@ class HeavyBall(FeasibleSteps):
     momentum_delay: Data = 3.0  # Nesterov's: the momentum after k steps is k/(k + 3)
     longest_step: Data = 3.5  # the heavy ball is stable for steps below 2·(1 + momentum)
     rough_until: Data = 5e-7  # the gradient down to which steps run in float32, at twice the speed
+    rough_from: int = static(default=2**12)  # entries of the factor; fewer repay no compiling
 
     def init(self, params: "Params") -> jax.Array:
         return Spheres.convexifying_shift(params.problem)
@@ -58,7 +59,7 @@ class HeavyBall(FeasibleSteps):
         tolerance, budget = state.controls.local_tolerance, self.budget(params)
         fine = self.spheres(memory, params, problem.dtype)
         descent = Descent.start(problem.feasible_factor(factor) / fine.unit)
-        if problem.dtype != jnp.float32:
+        if problem.dtype != jnp.float32 and factor.size >= self.rough_from:
             rough = self.spheres(memory, params, jnp.float32)
             # Rounding would spoil a factor that is about as accurate as float32 already.
             allowed = jnp.where(tolerance > self.rough_until / 8, budget, 0)
