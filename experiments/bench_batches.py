@@ -1,6 +1,6 @@
 """Problems a second in a batch of small SDPs, forward and with a gradient, beside the peers.
 
-    python -m specbm_jax.experiments.bench_batches [BATCH ...] [--members 64]
+    python -m specbm_jax.experiments.bench_batches [BATCH ...] [--members 64] [--devices 2]
 
 A peer that is not installed is left out. One that takes conic data gets the faster of the primal
 and the dual form. The gradient is that of a random linear function of X, in C.
@@ -15,6 +15,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh, PartitionSpec
 
 import specbm_jax as sj
 from specbm_jax.experiments.bench_pipelines import show, timed
@@ -31,7 +32,7 @@ _STEP = 3e-3
 _SECONDS_OF_REPEATS = 1
 
 
-def ours(batch: Batch, weights: np.ndarray) -> tuple[batch_peers.Solver, float, float]:
+def ours(batch: Batch, weights: np.ndarray, devices: int) -> tuple[Any, float, float]:
     """The solver, and the seconds that it took to compile without and with the gradient."""
 
     def loss(cost: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -41,7 +42,13 @@ def ours(batch: Batch, weights: np.ndarray) -> tuple[batch_peers.Solver, float, 
 
     def compiled(function: Any) -> Any:
         jax.clear_caches()
-        return timed(lambda: jax.jit(jax.vmap(function)).lower(batch.costs).compile())
+        mapped = jax.vmap(function)
+        if devices > 1:
+            mesh, split = Mesh(np.array(jax.devices()), ("batch",)), PartitionSpec("batch")
+            mapped = jax.shard_map(
+                mapped, mesh=mesh, in_specs=split, out_specs=split, check_vma=False
+            )
+        return timed(lambda: jax.jit(mapped).lower(batch.costs).compile())
 
     backward, with_gradient = compiled(jax.grad(loss, has_aux=True))
     forward, without = compiled(loss)
@@ -101,8 +108,10 @@ def rows(batch: Batch) -> Iterator[list[str]]:
             found += [f"{rate:,.{int(rate < 10)}f}", shown(error, ".0e")]
         return found + [""] * (4 - len(found))
 
-    solver, *compiling = ours(batch, weights)
-    yield ["specbm", *cells([solver], batch.costs, True), "{:.1f}, {:.1f}".format(*compiling)]
+    for devices in sorted({1, jax.device_count()}):
+        solver, *compiling = ours(batch, weights, devices)
+        name = "specbm" if devices == 1 else f"specbm, {devices} devices"
+        yield [name, *cells([solver], batch.costs, True), "{:.1f}, {:.1f}".format(*compiling)]
     is_large = size > _LARGEST_FOR_INTERIOR_POINTS
     for name, gradient in _PEERS.items():
         if importlib.util.find_spec(name) and not (is_large and name in ("moreau", "clarabel")):
@@ -116,10 +125,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("batches", nargs="*", metavar="BATCH", help=", ".join(BATCHES))
     parser.add_argument("--members", type=int, default=64)
+    parser.add_argument("--devices", type=int, default=1, help="also split over this many")
     args = parser.parse_args()
+    if args.devices < 1 or args.members % args.devices:
+        parser.error("--devices must divide --members")
     if not set(args.batches) <= set(BATCHES) or args.members < _CHECKED_MEMBERS:
-        parser.error(f"give batches from {', '.join(BATCHES)}, of {_CHECKED_MEMBERS} or more members")
+        parser.error(
+            f"give batches from {', '.join(BATCHES)}, of {_CHECKED_MEMBERS} or more members"
+        )
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", args.devices)
     names = "Forward, a second", "Value's error", "With the gradient", "Its error", "Compile, s"
     show("Batch", "Solver", *names, heading=True)
     for name in args.batches or BATCHES:

@@ -6,6 +6,7 @@ Each prints a Markdown table. `grid` and `gradient` should have the machine to t
 """
 
 import argparse
+import functools
 import itertools
 import time
 from collections.abc import Callable
@@ -20,9 +21,11 @@ import specbm_jax as sj
 from specbm_jax.experiments.bench_reading import peak_megabytes
 from specbm_jax.experiments.common.instances import Planted, paired_diagonal, random_graph
 
-RHOS = (0.125, 0.25, 0.5, 1.0)
-RANKS = tuple(itertools.product((0, 4), (4, 8, 12, 16)))
-GRID_STEPS = 50
+GRIDS = {
+    "16 values of ρ": (np.geomspace(0.25, 1, 16).tolist(), [(0, 13)]),
+    "2 of ρ × 8 pairs of ranks": ([0.25, 0.5], list(itertools.product((0, 4), (4, 7, 10, 13)))),
+}
+GRID_STEPS = 30
 CHANGES = 10
 NOISE = 0.3
 
@@ -42,28 +45,23 @@ def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
 
 
 def grid(size: int = 800) -> None:
-    problem = sj.maxcut(random_graph(size, min(10 / size, 1), seed=0))
-    most = tuple(map(max, zip(*RANKS, strict=True)))
+    """Max-cut on a graph of G1's kind. A single run has the sweep's padded size."""
+    problem = sj.maxcut(random_graph(size, min(48 / size, 0.5), seed=0))
+    names = "Steps", "Single runs, s", "`sweep`, s", "Against single runs"
+    show("Members", *names, heading=True)
+    for name, (rhos, ranks) in GRIDS.items():
+        most = tuple(map(max, zip(*ranks, strict=True)))
 
-    def single(rho: Any, ranks: Any) -> Any:
-        params = sj.Params(problem, rho=rho, r_past=ranks[0], r_current=ranks[1], max_ranks=most)
-        solution = sj.solve(params, max_iterations=GRID_STEPS)
-        return solution.iterations, solution.objective, solution.bound
+        def single(rho: Any, pair: Any, most: Any = most) -> Any:
+            params = sj.Params(problem, rho=rho, r_past=pair[0], r_current=pair[1], max_ranks=most)
+            return sj.solve(params, max_iterations=GRID_STEPS).bound
 
-    members = list(itertools.product(RHOS, RANKS))
-    program, compiling = timed(lambda: jax.jit(single).lower(*members[0]).compile())
-    singles, base = timed(lambda: [jax.block_until_ready(program(*each)) for each in members])
-    show("32 members", "Steps", "Compile, s", "Solve, s", "Against single runs", heading=True)
-    steps = sum(int(result[0]) for result in singles)
-    show("one compiled single run after another", steps, f"{compiling:.1f}", f"{base:.1f}", "1")
-    for batch_size in (None, len(members)):
-        result = sj.sweep(
-            problem, rho=RHOS, ranks=RANKS, max_iterations=GRID_STEPS, batch_size=batch_size
-        )
-        name = "`sweep`" if batch_size is None else f"`sweep`, one `vmap` of {result.batch_size}"
-        compiling, solving = result.seconds["compile"], result.seconds["solve"]
-        steps = result.table["iterations"].sum()
-        show(name, steps, f"{compiling:.1f}", f"{solving:.1f}", f"{solving / base:.2f}")
+        members = list(itertools.product(rhos, ranks))
+        program = jax.jit(single).lower(*members[0]).compile()
+        base = sum(timed(program, *member)[1] for member in members)
+        result = sj.sweep(problem, rho=rhos, ranks=ranks, max_iterations=GRID_STEPS)
+        steps, solving = result.table["iterations"].sum(), result.seconds["solve"]
+        show(name, steps, f"{base:.1f}", f"{solving:.1f}", f"{solving / base:.2f}")
 
 
 def two_groups(size: int) -> tuple[Builder, np.ndarray]:
@@ -126,8 +124,8 @@ def warm(size: int = 2000) -> None:
 def gradient(size: int = 20_000) -> None:
     names = "Data", "Rank", "Solve, s", "With the gradient, s", "Buffers, MB", "Error"
     show("Problem", *names, heading=True)
-    show("max-cut", *_gradient_row(*two_groups(size), size, tol=1e-8))
-    show("noisy completion", *_gradient_row(*noisy_entries(size), size, tol=1e-7, max_rank=4))
+    show("max-cut", *_gradient_row(*two_groups(size), size))
+    show("noisy completion", *_gradient_row(*noisy_entries(size), size, max_rank=4))
 
 
 def _gradient_row(build: Builder, data: np.ndarray, size: int, **options: Any) -> list[object]:
@@ -135,8 +133,8 @@ def _gradient_row(build: Builder, data: np.ndarray, size: int, **options: Any) -
     random = np.random.RandomState(3)
     rows, columns = random.randint(size // 2, size=(2, size))
 
-    def loss(data: jax.Array) -> tuple[jax.Array, jax.Array]:
-        solution = sj.solve(build(data), **options)
+    def loss(data: jax.Array, tol: float | None = None) -> tuple[jax.Array, jax.Array]:
+        solution = sj.solve(build(data), tol=tol, **options)
         entries = jnp.sum(solution.factor[rows] * solution.factor[columns + size // 2], axis=1)
         return jnp.mean(entries**2), solution.rank
 
@@ -145,7 +143,8 @@ def _gradient_row(build: Builder, data: np.ndarray, size: int, **options: Any) -
     (slopes, rank), both = timed(backward, data)
     _, solving = timed(forward, data)
     direction, step = random.randn(len(data)), 1e-3
-    ahead, behind = (forward(data + length * direction)[0] for length in (step, -step))
+    tight = jax.jit(functools.partial(loss, tol=1e-9))
+    ahead, behind = (tight(data + length * direction)[0] for length in (step, -step))
     error = abs(slopes @ direction / ((ahead - behind) / (2 * step)) - 1)
     use: Any = backward.memory_analysis()
     held = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes

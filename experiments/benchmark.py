@@ -76,7 +76,9 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     add = parser.add_argument
     add("suites", nargs="+", choices=[*_SECONDS, "kernel"], metavar="SUITE")
-    add("--data", type=Path, help="it holds a folder for each suite, with an optional reference.csv")
+    add(
+        "--data", type=Path, help="it holds a folder for each suite, with an optional reference.csv"
+    )
     add("--out", type=Path, default=Path("results/benchmark"), help="default: %(default)s")
     add("--lorads", metavar="EXE", help="the LoRADS executable")
     add(

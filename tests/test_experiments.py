@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tomli_w
 from scipy import sparse
 
 from specbm_jax import InputError, formats
@@ -307,3 +308,22 @@ def test_the_tutorials_config_is_valid(tmp_path):
     (tmp_path / "mine.toml").write_text(text)
     table = convergence.resolve(config.load(tmp_path / "mine.toml"))
     assert len(convergence._members(table["runs"][0])) == 6
+
+
+@pytest.mark.parametrize("name", ["results.csv", "resolved.toml", "figures/mine.png"])
+def test_a_folder_with_results_of_the_user_is_refused_and_left_as_it_is(tmp_path, name):
+    (path := tmp_path / name).parent.mkdir(exist_ok=True)
+    path.write_text("mine")
+    with pytest.raises(InputError, match="not from `specbm run`"):
+        run("quick", None, tmp_path)
+    assert [found for found in tmp_path.rglob("*") if found.is_file()] == [path]
+    assert path.read_text() == "mine"
+
+
+def test_local_steps_alone_stop_at_a_wrong_point_and_the_bundle_does_not(tmp_path):
+    shipped = tomllib.loads((Path(__file__).parents[1] / "configs" / "ablation.toml").read_text())
+    runs = [group for group in shipped["runs"] if group["problem"] == "narrow"]
+    (path := tmp_path / "narrow.toml").write_text(tomli_w.dumps(shipped | {"runs": runs}))
+    alone, bundled = run(path, None, tmp_path / "out")
+    assert alone["primal_opt"] > 1e-3
+    assert max(bundled["primal_opt"], bundled["primal_feas"]) < 1e-4

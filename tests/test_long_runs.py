@@ -2,6 +2,7 @@ import json
 import os
 import shutil
 import signal
+import threading
 from pathlib import Path
 
 import jax
@@ -248,3 +249,32 @@ def test_a_nan_in_one_member_of_a_batch_spares_the_others():
     assert batch.status.tolist() == ["optimal", "breakdown"]
     assert batch.objective[0] == pytest.approx(1, rel=1e-4)
     assert all(np.isfinite(part[1]).all() for part in (batch.objective, batch.factor, batch.dual))
+
+
+def test_the_progress_bar_follows_the_steps_and_keeps_the_callback(problem, capsys):
+    seen = []
+    solution = sj.solve(problem, progress=True, callback=seen.append)
+    printed = capsys.readouterr()
+    assert [progress.iteration for progress in seen] == list(range(1, solution.iterations + 1))
+    assert printed.out == ""
+    assert "100%" in printed.err
+    assert f"step {solution.iterations}, objective {seen[-1].objective:.7g}" in printed.err
+
+
+def test_a_stop_does_not_wait_for_a_compilation(monkeypatch):
+    """The compilations here end only after the solve has."""
+    ended, compile = threading.Event(), jax.stages.Lowered.compile
+
+    def slowly(lowered, *options):
+        if threading.current_thread() is not threading.main_thread():
+            ended.wait(120)
+        return compile(lowered, *options)
+
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
+    monkeypatch.setattr(jax.stages.Lowered, "compile", slowly)
+    try:
+        solution = sj.solve(sj.maxcut(adjacency(41)), time_limit=0.01)
+    finally:
+        ended.set()
+    assert (solution.status, solution.iterations, solution.bound) == ("time_limit", 0, np.inf)
+    assert set(solution.side.tolist()) <= {-1, 1}

@@ -48,7 +48,9 @@ class _Conic(NamedTuple):
     @property
     def A(self) -> Any:
         rows = sparse.csc_matrix(self.packed(self.batch.A))
-        return (rows.T if self.is_dual else sparse.vstack([rows, -sparse.eye(rows.shape[1])])).tocsc()
+        return (
+            rows.T if self.is_dual else sparse.vstack([rows, -sparse.eye(rows.shape[1])])
+        ).tocsc()
 
     def q_and_h(self, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         c, b = self.packed(costs), np.tile(self.batch.b, (len(costs), 1))

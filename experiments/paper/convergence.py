@@ -200,6 +200,8 @@ def _measured(name: str, row: Row, traced: Row, params: Params, reference: Row) 
         }
         for entry in traced["history"]
     ]
+    for entry in history:
+        entry["primal_error"] = max(entry["primal_opt"], entry["primal_feas"])
     last = history[-1] if history else {}
     floor = max(10 * reference["error"], _LEAST_FLOOR)
     row = row | {

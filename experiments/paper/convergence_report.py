@@ -20,6 +20,7 @@ MEASURES = {"dual_opt": "Dual opt.", "primal_opt": "Primal opt.", "primal_feas":
 _FITS = {"rate": "Rate", "rate_r2": "R²", "exponent": "Exponent", "exponent_r2": "R²"}
 _CURVES = {
     "dual_opt": ("dual-objective", "(F(y) − optimum) / |optimum|", "log"),
+    "primal_error": ("primal-error", "the larger of X's error and infeasibility", "log"),
     "rank": ("rank", "eigenvalues of X above 0.01", "linear"),
     "sketch_error": ("sketch-error", "‖X − X̂‖ / ‖X‖", "log"),
 }
@@ -57,7 +58,7 @@ def draw_figures(outcomes: list[Outcome], varied: list[str], out: Path) -> None:
     for outcome in outcomes:
         problems.setdefault(outcome.row["problem"], []).append(outcome)
     for key, (file, quantity, scale) in _CURVES.items():
-        if not any(key in outcome.row for outcome in outcomes):
+        if not any(key in entry for outcome in outcomes for entry in outcome.history):
             continue
         for axes, members in _each_panel(out, file, problems):
             for _, row, history in members:

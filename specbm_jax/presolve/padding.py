@@ -113,7 +113,10 @@ def _with_leading_terms(node: Any, size: int) -> Any:
     rest = np.flatnonzero(first[owners] != np.arange(len(owners)))
     if not len(rest):
         return leading
-    entries, each = EntryMap.build(rows[rest], columns[rest], size), np.arange(len(rest), dtype="i4")
+    entries, each = (
+        EntryMap.build(rows[rest], columns[rest], size),
+        np.arange(len(rest), dtype="i4"),
+    )
     return SumMap((leading, SparseMap(entries, owners[rest], each, values[rest], node.size)))
 
 

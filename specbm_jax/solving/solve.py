@@ -10,6 +10,7 @@ import numpy as np
 
 from specbm_jax.bundle.defaults import default_rank
 from specbm_jax.bundle.params import Params
+from specbm_jax.bundle.pieces.manifolds import FeasibleSteps
 from specbm_jax.bundle.pieces.whole_blocks import WholeBlocks
 from specbm_jax.checks import check_choice, check_integer, check_number
 from specbm_jax.derivatives.attach import KINKS
@@ -32,7 +33,6 @@ from specbm_jax.solving.traced import solve_traced
 _DEFAULT_ITERATIONS = 1000
 # A bundle that cannot grow starts with more room.
 _LEAST_TRACED_RANK = 12
-# In a pipeline the spare digits of whole blocks are no longer cheap beside compiling.
 _TRACED_AIM = 0.1
 
 
@@ -123,6 +123,13 @@ def _traced_params(problem: Problem, options: Options) -> Params:
         problem = with_frames(problem) if plan is None else plan.build()
     rank = options.max_rank or max(default_rank(problem), _LEAST_TRACED_RANK)
     params = options.params_for(problem, rank)
-    if options.given is None and isinstance(whole := params.subproblem, WholeBlocks):
+    return params if options.given is not None else _for_pipelines(params)
+
+
+def _for_pipelines(params: Params) -> Params:
+    """A program that runs again and again can afford no spare digits and no spare steps."""
+    if isinstance(whole := params.subproblem, WholeBlocks):
         return params.replace(subproblem=whole.replace(aim=floats(_TRACED_AIM)))
+    if isinstance(steps := params.enrichment, FeasibleSteps):
+        return params.replace(enrichment=steps.replace(gradual_below=floats(0)))
     return params

@@ -29,15 +29,15 @@ def solve_traced(
     params: Params, warm_start: Solution | None, max_iterations: int, kinks: str
 ) -> Solution:
     problem = params.problem
-    start = Start.cold(params)
-    if warm_start is not None:
-        start = warmed(start, params, *warm_point(problem, warm_start), warm_start)
     limits = Limits(np.int32(max_iterations), np.int32(STARVED_BEFORE_END))
     length = min(max_iterations, _LONGEST_HISTORY)
     aim = aim_for(params.tol, problem) if params.local_steps else params.tol
     if isinstance(whole := params.subproblem, WholeBlocks):
         share = aim_for(params.tol, problem) / params.tol
         params = params.replace(subproblem=whole.replace(aim=share * whole.aim))
+    start = Start.cold(jax.lax.stop_gradient(params.replace(tol=aim)))
+    if warm_start is not None:
+        start = warmed(start, params, *warm_point(problem, warm_start), warm_start)
     solution = run_to_end(*jax.lax.stop_gradient((start, params, aim)), limits, length)
     rounded = None
     if problem.rounding is not None:

@@ -23,14 +23,17 @@ class FeasibleSteps(LocalSteps):
     aim: Data = 0.3  # a near miss costs a step, and a thin margin a long proof
     first_aim: Data = 0.4  # the first step's gradient, over `tol`; the model's error is near it
     finest_first: Data = 4e-6  # beyond this, a look at the rank is worth a step
-    early_answer: Data = 1e-3  # the first gradient where steps are long, so that a stop finds a point
+    early_answer: Data = 1e-3  # the first gradient if steps are long, so that a stop finds a point
+    gradual_below: Data = 2.0**13  # entries of a factor whose steps cost less than reporting them
 
     def first_tolerance(self, params: "Params") -> Data:
         """Nothing has to be learnt about y first, so the first step may aim at the end."""
+        is_small = params.problem.n * params.past_width < self.gradual_below
         is_long = self.work < self.fewest_iterations * self._work_an_iteration(params)
         xp = namespace(params)
         least = xp.where(is_long, self.early_answer, self.finest_first)
-        return xp.maximum(self.first_aim * params.tol, least)
+        at_once = xp.maximum(self.first_aim * params.tol, least)
+        return xp.where(is_small, super().first_tolerance(params), at_once)
 
     def _targets(self, state: State, params: "Params") -> tuple[Data, Data]:
         return self.aim * params.tol, state.controls.local_tolerance
