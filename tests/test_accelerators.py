@@ -13,6 +13,7 @@ from planted import low_rank_entries, random_graph
 
 import specbm_jax as sj
 from specbm_jax.linalg.csr import Csr, gathered_product
+from specbm_jax.presolve.padding import padded
 from specbm_jax.runtime.devices import Devices
 from specbm_jax.runtime.memory import bytes_needed, room_on
 
@@ -48,9 +49,9 @@ def test_both_products_match_scipy_and_skip_unused_slots(size, width):
 
 def test_the_memory_of_the_device_caps_the_rank():
     problem = sj.maxcut(random_graph(0, 320, 4000))
-    room = bytes_needed(sj.Params(problem, local_steps=True, adaptive=True), 9)
+    room = bytes_needed(sj.Params(padded(problem).problem, local_steps=True, adaptive=True), 9)
     gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": room})
     with mock.patch("specbm_jax.runtime.memory.jax.local_devices", lambda: [gpu]):
         assert room_on(Devices()) == room
-    with mock.patch("specbm_jax.solving.pipeline.room_on", lambda _: 1.1 * room):
-        assert sj.solve(problem, max_iterations=2).width in (8, 9, 10)
+    with mock.patch("specbm_jax.solving.pipeline.room_on", lambda _: room):
+        assert sj.solve(problem, max_iterations=2).width == 9

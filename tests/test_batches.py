@@ -62,9 +62,8 @@ def test_float32_reaches_four_digits_with_usable_gradients():
     assert (solutions.status == "optimal").all()
     matrices = -2 * batch.costs[:, :9, 9].reshape(-1, 3, 3)
     truth = jax.vmap(jax.grad(lambda M: jnp.vdot(weights, by_svd(M))))(matrices)
-    errors = relative_errors(-2 * slopes[:, :9, 9].reshape(-1, 3, 3), truth)
-    assert np.median(errors) < 1e-2
-    assert errors.max() < 0.1
+    errors = relative_errors(-slopes[:, :9, 9].reshape(-1, 3, 3), truth)
+    assert errors.max() < 1e-2
 
 
 @pytest.mark.parametrize("seed", range(3))

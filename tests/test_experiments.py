@@ -64,7 +64,7 @@ def test_the_folder_holds_tables_histories_figures_and_versions(quick):
     assert [float(row["dual_opt"]) for row in written] == [row["dual_opt"] for row in rows]
     assert [len(read_rows(path)) for path in out.glob("histories/*.csv")] == [100] * 3
     figures = {path.stem for path in out.glob("figures/*.png")}
-    assert figures == {"dual-objective", "rank", "sketch-error", "rates"}
+    assert figures == {"dual-objective", "primal-error", "rank", "sketch-error", "rates"}
     resolved = tomllib.loads((out / "resolved.toml").read_text("utf-8"))
     assert resolved["versions"]["numpy"] == np.__version__
     assert resolved["problems"]["completion"]["seed"] == 0
@@ -324,6 +324,7 @@ def test_local_steps_alone_stop_at_a_wrong_point_and_the_bundle_does_not(tmp_pat
     shipped = tomllib.loads((Path(__file__).parents[1] / "configs" / "ablation.toml").read_text())
     runs = [group for group in shipped["runs"] if group["problem"] == "narrow"]
     (path := tmp_path / "narrow.toml").write_text(tomli_w.dumps(shipped | {"runs": runs}))
-    alone, bundled = run(path, None, tmp_path / "out")
-    assert alone["primal_opt"] > 1e-3
-    assert max(bundled["primal_opt"], bundled["primal_feas"]) < 1e-4
+    on_spheres, alone, bundled = run(path, None, tmp_path / "out")
+    assert on_spheres["primal_opt"] > 1e-2 > on_spheres["primal_feas"]
+    assert alone["primal_feas"] > 1e-2
+    assert max(bundled["primal_opt"], bundled["primal_feas"]) < 1e-3

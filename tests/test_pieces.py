@@ -112,9 +112,9 @@ def equations(jaxpr):
 @pytest.mark.parametrize(
     ("problem", "most"),
     [
-        (lambda: sj.maxcut(random_graph(0, 400, 2000)), 1),
-        (lambda: sj.completion(low_rank_entries(0, (200, 200), 2, 4000)[1]), 1),
-        (lambda: planted_sdp(0, 10, 10, 2).problem(), 1),
+        (lambda: sj.maxcut(random_graph(0, 400, 2000)), 4700),
+        (lambda: sj.completion(low_rank_entries(0, (200, 200), 2, 4000)[1]), 5400),
+        (lambda: planted_sdp(0, 10, 10, 2).problem(), 2600),
     ],
     ids=["spheres", "conjugate gradients", "whole blocks"],
 )

@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import importlib.util
 import io
 import os
 import sys
@@ -31,6 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(argv: Sequence[str]) -> int:
     try:
         args = parse(argv)
+        _put_off_unused_parts_of_numpy()
         from specbm_jax.cli.commands import run_command
 
         return run_command(args)
@@ -46,6 +48,19 @@ def _run(argv: Sequence[str]) -> int:
         return _fail(f"error: {error}", 1)
     except OSError as error:
         return _fail(f"error: {error}", 2)
+
+
+def _put_off_unused_parts_of_numpy() -> None:
+    """SciPy touches every name in NumPy, and loading these two would take a tenth of a second."""
+    import numpy
+
+    for name in ("f2py", "testing"):
+        spec = None if f"numpy.{name}" in sys.modules else importlib.util.find_spec(f"numpy.{name}")
+        if spec is not None and spec.loader is not None:
+            spec.loader = importlib.util.LazyLoader(spec.loader)
+            sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
+            spec.loader.exec_module(module)
+            setattr(numpy, name, module)
 
 
 def _fail(message: str, code: int) -> int:

@@ -20,7 +20,7 @@ _VECTOR_BYTES = 32
 _COLUMNS_A_PASS = 8
 # The kernel shares its work out in large tasks, so a product of middling size would use one core.
 _PARTS = 4
-_SPLIT_HEIGHTS = range(2**11, 2**15, _PARTS)
+_SPLIT_HEIGHTS = range(2**12, 2**15, _PARTS)
 
 
 def vector_width(dtype: Any) -> int:

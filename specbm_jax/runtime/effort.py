@@ -49,13 +49,15 @@ def compiler_options(optimised: bool) -> dict[str, Any]:
 
 def accepted(options: dict[str, Any]) -> dict[str, Any]:
     """The options that this XLA knows."""
-    return {name: value for name, value in options.items() if _is_known(name, value)}
+    if _are_known(*options.items()):
+        return options
+    return dict(filter(_are_known, options.items()))
 
 
 @functools.cache
-def _is_known(name: str, value: Any) -> bool:
+def _are_known(*options: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile({name: value})
+        jax.jit(lambda: None).lower().compile(dict(options))
     except jax.errors.JaxRuntimeError:
         return False
     return True

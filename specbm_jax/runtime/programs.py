@@ -118,7 +118,8 @@ class Programs:
         results = jax.jit(function, in_shardings=inputs).eval_shape(*shapes)
         outputs = jax.tree.map(self.devices.sharding, results)
         with _without_tracebacks():
-            return jax.jit(function, in_shardings=inputs, out_shardings=outputs).lower(*shapes)
+            placed = jax.jit(function, in_shardings=inputs, out_shardings=outputs, keep_unused=True)
+            return placed.lower(*shapes)
 
 
 def _unbound(function: Any, arguments: Any) -> tuple[Callable[..., Any], Any]:

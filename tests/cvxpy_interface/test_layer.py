@@ -56,7 +56,7 @@ def test_an_infeasible_member_is_nan_and_the_others_are_not():
     assert np.isnan(found[1])
     assert info.has_derivative.tolist() == [True, False]
     again = solve(matrix + np.eye(3), limits, warm_start=info.solution)[0]
-    assert again[0] == pytest.approx(found[0] + 1, rel=1e-5)
+    assert again[0] == pytest.approx(float(found[0]) + 1, rel=1e-5)
 
 
 def test_bad_calls_are_refused():

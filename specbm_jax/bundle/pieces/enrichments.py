@@ -59,12 +59,11 @@ class LocalSteps(Enrichment):
         raise NotImplementedError
 
     def budget(self, params: "Params") -> jax.Array:
-        count = self.work / self._work_an_iteration(params)
+        count = self.work / self._work_an_iteration(params.problem.scales.work, params)
         return jnp.clip(count, self.fewest_iterations, self.most_iterations).astype(jnp.int32)
 
-    def _work_an_iteration(self, params: "Params") -> Data:
-        problem = params.problem
-        return (problem.scales.work + 8 * problem.n) * params.past_width * self.products
+    def _work_an_iteration(self, of_a_column: Data, params: "Params") -> Data:
+        return (of_a_column + 8 * params.problem.n) * params.past_width * self.products
 
     def ran_out(self, report: Report, params: "Params") -> jax.Array:
         return report.local_iterations >= self.budget(params)

@@ -28,11 +28,13 @@ class FeasibleSteps(LocalSteps):
 
     def first_tolerance(self, params: "Params") -> Data:
         """Nothing has to be learnt about y first, so the first step may aim at the end."""
-        is_small = params.problem.n * params.past_width < self.gradual_below
-        is_long = self.work < self.fewest_iterations * self._work_an_iteration(params)
+        # Concrete numbers go to NumPy, since each of JAX's operations would compile.
         xp = namespace(params)
-        least = xp.where(is_long, self.early_answer, self.finest_first)
-        at_once = xp.maximum(self.first_aim * params.tol, least)
+        own, tol, work = jax.tree.map(xp.asarray, (self, params.tol, params.problem.scales.work))
+        is_long = own.work < own.fewest_iterations * self._work_an_iteration(work, params)
+        least = xp.where(is_long, own.early_answer, own.finest_first)
+        is_small = params.problem.n * params.past_width < own.gradual_below
+        at_once = xp.maximum(own.first_aim * tol, least)
         return xp.where(is_small, super().first_tolerance(params), at_once)
 
     def _targets(self, state: State, params: "Params") -> tuple[Data, Data]:
