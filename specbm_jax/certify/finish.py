@@ -17,7 +17,10 @@ from specbm_jax.solution import Solution
 from specbm_jax.status import Status
 
 
-def finish(proof: AnyProof, state: State, best: Primal, params: Params) -> Solution:
+def finish(
+    proof: AnyProof, state: State, best: Primal, params: Params, aim: Data = None
+) -> Solution:
+    """`aim` is the accuracy that the steps went to, if that is not the tolerance."""
     problem, tol = params.problem, params.tol
     proved = jnp.isfinite(proof.upper_bound)
     excess = jnp.where(proved, jnp.maximum(proof.upper_bound, 0), 0)
@@ -27,7 +30,7 @@ def finish(proof: AnyProof, state: State, best: Primal, params: Params) -> Solut
     # Faint columns are left over from the iteration. Drop them if the rest is as good.
     factor = best.factor if params.whole_blocks else principal_columns(best.factor)
     weights = jnp.sum(factor**2, axis=0)
-    significant = weights > _faint_share(tol, jnp) * weights[0]
+    significant = weights > _faint_share(tol if aim is None else aim, jnp) * weights[0]
 
     def measure(carry: Carry) -> Carry:
         tries = carry[0]

@@ -16,8 +16,10 @@ from specbm_jax.pytree import Data, ratio
 def solve_on_spheres(
     problem: Any, point: Point, tol: Data, right_side: Point, most_steps: Data
 ) -> Point:
-    constraints, scales = problem.constraints, problem.scales
-    operator, R = problem.dual_operator(point.y), point.factor
+    constraints, scales, R = problem.constraints, problem.scales, point.factor
+    # The certificate has shifted y by about the tolerance. R's own multipliers are nearer.
+    y = ratio(constraints.group_sums(jnp.sum(R * (problem.cost @ R), axis=1)), problem.cone.b)
+    operator = problem.dual_operator(y)
     # A column that is fainter than Z is on it is left over from the iteration.
     weights = jnp.sum(R * R, axis=0)
     pressure = jnp.linalg.norm(operator(R), axis=0) / scales.slack
@@ -36,7 +38,7 @@ def solve_on_spheres(
         return block - R @ ratio(overlap - overlap.T, weights + weights[:, None])
 
     # Jacobi's scaling, alike within a group of rows so that it keeps the tangent space.
-    stiffness = jnp.abs(scales.diagonal - constraints.coefficients * point.y) + scales.slack / 100
+    stiffness = jnp.abs(scales.diagonal - constraints.coefficients * y) + scales.slack / 100
     scale = constraints.spread(jax.lax.rsqrt(2 * stiffness))[:, None]
     stretch = ratio(-right_side.y, 2 * constraints.coefficients * squares)
     normal = constraints.spread(stretch)[:, None] * R

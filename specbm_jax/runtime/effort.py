@@ -14,6 +14,7 @@ from specbm_jax.bundle.pieces.whole_blocks import WholeBlocks
 _SMALL_BUNDLE = 2**16  # entries of V, and constraints
 _SMALL_NEWTON_STEP = 1e8  # multiplications
 _LOOPS = ("continue_proof", "continue_scout")
+_ONCE_AND_NARROW = ("begin_proof", "conclude")
 
 
 class Effort(NamedTuple):
@@ -30,6 +31,8 @@ class Effort(NamedTuple):
         return cls(True, not params.local_steps or entries > _SMALL_BUNDLE)
 
     def optimises(self, function: Callable[..., Any], arguments: Any) -> bool:
+        if function.__name__ in _ONCE_AND_NARROW:
+            return False
         is_loop = function.__name__ in _LOOPS or isinstance(arguments[0], LocalSteps | WholeBlocks)
         return self.loops if is_loop else self.rest
 

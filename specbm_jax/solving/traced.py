@@ -90,7 +90,7 @@ def _run_to_end(
     if history_length == _LONGEST_HISTORY:
         # The oldest step goes first.
         ring = jnp.roll(ring, -jnp.maximum(run.state.iteration - history_length, 0), axis=0)
-    solution = finish(proof, run.state, run.record.best, params)
+    solution = finish(proof, run.state, run.record.best, params, aim)
     return solution.replace(history=History.unstacked(ring.T))
 
 
