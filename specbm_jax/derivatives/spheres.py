@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from specbm_jax.derivatives.optimality import Point, least_squares
 from specbm_jax.pytree import Data, ratio
 
+_LOOSENING = 100
+
 
 def solve_on_spheres(
     problem: Any, point: Point, tol: Data, right_side: Point, most_steps: Data
@@ -47,7 +49,9 @@ def solve_on_spheres(
     def product(block: jax.Array) -> jax.Array:
         return -2 * scale * tangent(operator(scale * block))
 
-    found = least_squares(product, scale * without_turn(tangent(force)), tol, most_steps)
+    # Turns of R are null vectors only as far as R is stationary, so ask for less than that.
+    force_within = scale * without_turn(tangent(force))
+    found = least_squares(product, force_within, _LOOSENING * tol, most_steps)
     change = without_turn(tangent(scale * found))
     dy = -along_rows(force + 2 * operator(change)) / (2 * constraints.coefficients)
     return Point(normal + change, dy)

@@ -12,13 +12,11 @@ import jax
 import jax.numpy as jnp
 
 from specbm_jax.linalg.dense import inner, norm, sums
-from specbm_jax.linalg.lanczos import COLUMNS
-from specbm_jax.linalg.noise import noise
+from specbm_jax.local.preconditioners import preconditioner
 from specbm_jax.problem.cones import Equalities
 from specbm_jax.problem.problem import Problem
 from specbm_jax.pytree import Carry, Data, ratio
 
-_PROBES = 2
 _MOST_TRIALS = 20
 
 
@@ -45,7 +43,7 @@ def minimise_lagrangian(
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The factor, its relative gradient, and the number of iterations."""
     constraints, slack = problem.constraints, problem.scales.slack
-    scaling = _preconditioner(problem, factor, y, rho)
+    precondition = preconditioner(problem, factor, y, rho)
 
     def multipliers(image: jax.Array) -> jax.Array:
         return problem.cone.multipliers(image, y, rho)
@@ -63,7 +61,7 @@ def minimise_lagrangian(
         trace = inner(R, R)
         half_gradient = now.cost_product - constraints.adjoint(z) @ R + trace_price(trace) * R
         # Polak and Ribière's direction. After an exact search it always descends.
-        descent = -scaling * half_gradient
+        descent = -precondition(half_gradient)
         energy = -inner(descent, half_gradient)
         memory = ratio(energy + inner(descent, now.half_gradient), now.energy)
         direction = descent + jnp.maximum(memory, 0) * now.direction
@@ -117,23 +115,6 @@ def minimise_lagrangian(
         _Iterate(factor, image, cost_product, blank, blank, unknown, unknown, jnp.int32(0)),
     )
     return end.factor, end.gradient, end.iterations
-
-
-def _preconditioner(problem: Problem, factor: jax.Array, y: jax.Array, rho: Data) -> jax.Array:
-    """The inverse of the Hessian's diagonal, estimated as rows times columns by probing."""
-
-    def probe(total: jax.Array, seed: jax.Array) -> tuple[jax.Array, None]:
-        signs = jnp.sign(noise(seed, (problem.m, 1), factor.dtype)[:, 0])
-        return total + (problem.constraints.adjoint(signs / jnp.sqrt(rho)) @ factor) ** 2, None
-
-    stiffness = 2 * jax.lax.scan(probe, jnp.zeros_like(factor), jnp.arange(_PROBES))[0] / _PROBES
-    rows, columns = jnp.mean(stiffness, axis=1), jnp.mean(stiffness, axis=0)
-    rows = (1 + ratio(rows, jnp.mean(rows))) / 2
-    # A faint column feels only the slack C − 𝒜*y, which can be far larger than C.
-    probed = problem.dual_operator(y)(noise(5, (problem.n, COLUMNS), factor.dtype))
-    slack = jnp.maximum(norm(probed) / probed.size**0.5, problem.scales.slack)
-    diagonal = slack + rows[:, None] * columns
-    return slack / diagonal
 
 
 def _first_root(slope: Callable[[jax.Array], jax.Array], dtype: Any) -> jax.Array:

@@ -1,0 +1,67 @@
+"""Approximate inverses of the augmented Lagrangian's Hessian in the factor R."""
+
+import jax
+import jax.numpy as jnp
+
+from specbm_jax.linalg.dense import norm
+from specbm_jax.linalg.lanczos import COLUMNS
+from specbm_jax.linalg.matrices import Product
+from specbm_jax.linalg.noise import noise
+from specbm_jax.problem.constraints import EntryMap
+from specbm_jax.problem.problem import Problem
+from specbm_jax.pytree import Data, ratio
+
+_PROBES = 2
+# A block for each row takes this many times the factor's memory.
+_WIDEST_BLOCKS = 8
+
+
+def preconditioner(problem: Problem, factor: jax.Array, y: jax.Array, rho: Data) -> Product:
+    # A faint column feels only the slack C − 𝒜*y, which can be far larger than C.
+    probed = problem.dual_operator(y)(noise(5, (problem.n, COLUMNS), factor.dtype))
+    slack = jnp.maximum(norm(probed) / probed.size**0.5, problem.scales.slack)
+    if isinstance(problem.constraints, EntryMap) and factor.shape[1] <= _WIDEST_BLOCKS:
+        return _by_blocks(problem, factor, rho, slack)
+    return _by_diagonal(problem, factor, rho, slack)
+
+
+def _by_diagonal(problem: Problem, factor: jax.Array, rho: Data, slack: jax.Array) -> Product:
+    """The Hessian's diagonal, estimated as rows times columns by probing."""
+
+    def probe(total: jax.Array, seed: jax.Array) -> tuple[jax.Array, None]:
+        signs = jnp.sign(noise(seed, (problem.m, 1), factor.dtype)[:, 0])
+        return total + (problem.constraints.adjoint(signs / jnp.sqrt(rho)) @ factor) ** 2, None
+
+    stiffness = 2 * jax.lax.scan(probe, jnp.zeros_like(factor), jnp.arange(_PROBES))[0] / _PROBES
+    rows, columns = jnp.mean(stiffness, axis=1), jnp.mean(stiffness, axis=0)
+    rows = (1 + ratio(rows, jnp.mean(rows))) / 2
+    scaling = slack / (slack + rows[:, None] * columns)
+    return lambda gradient: scaling * gradient
+
+
+def _by_blocks(problem: Problem, factor: jax.Array, rho: Data, slack: jax.Array) -> Product:
+    """Where constraints read single entries, a row's exact block is its partners' Gram matrix."""
+    size, width = factor.shape
+    partners = problem.constraints.adjoint(jnp.broadcast_to(1 / (rho * slack), problem.m))
+    squares = (factor[:, :, None] * factor[:, None]).reshape(size, -1)
+    blocks = (partners @ squares).reshape(size, width, width)
+    # The second term keeps the blocks definite against rounding.
+    identity = jnp.eye(width, dtype=factor.dtype)
+    blocks += identity * (1 + jnp.finfo(factor.dtype).eps ** 0.5 * blocks)
+    inverses = _inverses(blocks)
+    return lambda gradient: sum(
+        (inverses[:, j] * gradient[:, j, None] for j in range(width)), jnp.zeros_like(gradient)
+    )
+
+
+def _inverses(blocks: jax.Array) -> jax.Array:
+    """Gauss and Jordan's elimination on all definite blocks at once. LAPACK would loop."""
+
+    def eliminate(index: jax.Array, blocks: jax.Array) -> jax.Array:
+        unit = jnp.arange(blocks.shape[-1]) == index
+        row, column = blocks[:, index], blocks[:, :, index]
+        row = jnp.where(unit, 1, row) / row[:, index, None]
+        others = jnp.where(unit, 0, blocks) - column[:, :, None] * row[:, None]
+        return jnp.where(unit[:, None], row[:, None], others)
+
+    return jax.lax.fori_loop(0, blocks.shape[-1], eliminate, blocks)
