@@ -28,7 +28,7 @@ _COLUMNS = {
     "nonzeros": ("Nonzeros", ","),
     "width": ("Columns", "d"),
     "solve": ("Solve s", ".2f"),
-    "products": ("Products", ","),
+    "products": ("Kernel calls", ","),
     "share": ("Their share", ".0%"),
     "product_ms": ("One product, ms", ".2f"),
     "speed": ("GB/s", ".1f"),
