@@ -2,6 +2,7 @@
 
 import signal
 import socket
+from unittest import mock
 
 import jax
 import numpy as np
@@ -67,7 +68,8 @@ def test_three_devices_each_hold_a_third_and_certify_the_optimum(tmp_path, kind,
     assert objective == pytest.approx(solution.dual @ b, rel=1e-5)
     assert np.linalg.eigvalsh(problem.dual_operator(y)(np.eye(500)))[-1] <= 1e-9
 
-    whole = padded(problem).problem
+    with mock.patch("specbm_jax.presolve.padding._FREE_SLOTS_A_ROW", 0):  # a mesh has none
+        whole = padded(problem).problem
     data = sum(leaf.nbytes for leaf in jax.tree.leaves(whole))
     state = 8 * (whole.n * (rank + 8) + 3 * whole.m)
     # Newer JAX also counts the constants, which every device holds.
