@@ -51,6 +51,7 @@ class LocalSteps(Enrichment):
     share_of_violation: Data = 0.03  # the largest gradient, or y would move by noise
     share_along_ray: Data = 0.1  # of the first α over the present: X meets b ever more precisely
     most_tightening: Data = 0.03  # in one step, since the error's estimate is rough
+    finest: Data = 10.0  # the least gradient to ask for, in units of rounding
     unexplained: Data = 10.0  # λmax this many times the gradient is no trace of unfinished work
     faint: Data = 1e-3  # a column below this share of the mean weight is free for a new direction
 
@@ -93,7 +94,7 @@ class LocalSteps(Enrichment):
         hungry = self._lacks_rank(after, params) & (error > 0.5 * params.tol)
         tolerance = jnp.where(hungry, old.local_tolerance / 2, jnp.minimum(tolerance, most))
         return old.replace(
-            local_tolerance=jnp.maximum(tolerance, 10 * eps),
+            local_tolerance=jnp.maximum(tolerance, self.finest * eps),
             starved=jnp.where(hungry, old.starved + 1, 0),
         )
 
@@ -136,6 +137,7 @@ class ConjugateGradients(LocalSteps):
     """For any constraints: preconditioned conjugate gradients on the subproblem's own objective."""
 
     wall: Data = 100.0  # the steepness of a soft limit on the trace, in typical eigenvalues
+    finest: Data = 200.0  # the multipliers carry the rounding of 𝒜X over ρ
 
     def minimise(self, memory: Any, factor: jax.Array, state: State, params: "Params") -> Improved:
         controls = state.controls

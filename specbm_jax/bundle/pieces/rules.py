@@ -30,6 +30,7 @@ class AdaptiveAlpha(Rule):
     roomy: Data = 0.125  # below this share α halves, and is then still far from `crowded`
     nearly_feasible: Data = 0.1  # with a larger violation, tr X says little of the solution's
     forgiveness: Data = 0.2  # the most that the descent test overlooks, as a share of `tol`
+    noise: Data = 3000.0  # F's own error in units of rounding, which float32 makes exceed that
     patience: Data = 30  # steps without progress; a tuned solve takes about ten in all
 
     def init(self, params: "Params") -> jax.Array:
@@ -46,7 +47,8 @@ class AdaptiveAlpha(Rule):
     def forgiven(self, value: jax.Array, params: "Params") -> jax.Array:
         """The predicted decrease is quadratic in X's error. It sinks into rounding while that
         error still matters, and an exact test would then make null steps for ever."""
-        share = jnp.minimum(self.forgiveness * params.tol, jnp.finfo(value.dtype).eps ** 0.6)
+        eps = jnp.finfo(value.dtype).eps
+        share = jnp.maximum(jnp.minimum(self.forgiveness * params.tol, eps**0.6), self.noise * eps)
         return share * params.problem.objective_scale(value)
 
     def step(
@@ -71,6 +73,7 @@ class AdaptiveRho(AdaptiveAlpha):
     negligible: Data = 0.1  # an error below this share of `tol`, or of another, needs no action
     nearly_done: Data = 0.3  # the share of `tol` at which an error no longer holds up the end
     largest_rise: Data = 100.0  # over the first ρ, beyond which y would hardly move
+    noise_in_z: Data = 35.0  # at the first ρ, in units of rounding; in float32 it keeps ρ up
     dominant_share: Data = 0.3  # of ⟨z, 𝒜X − b⟩ in one constraint: its multiplier runs away
     stuck_fall: Data = 0.02  # unless the violation falls by this factor anyway
     row_cut: Data = 0.03  # of that constraint's own ρ
@@ -86,7 +89,9 @@ class AdaptiveRho(AdaptiveAlpha):
         growing = report.trace_binds(old) & (alpha > old.alpha) & (report.violation < 1)
         rho = jnp.where(growing, followed, old.rho * self._change(before, after, params))
         most = self.largest_rise * params.rho * jnp.maximum(alpha / params.alpha, 1)
-        rho = jnp.clip(rho, params.rho * jnp.finfo(rho.dtype).eps, most)
+        eps = jnp.finfo(rho.dtype).eps
+        least = eps * (self.noise_in_z / params.tol if rho.dtype == jnp.float32 else 1)
+        rho = jnp.clip(rho, params.rho * least, most)
         return old.replace(rho=rho, alpha=alpha), self._rows(memory, before, after, params)
 
     def _change(self, before: State, after: State, params: "Params") -> jax.Array:
