@@ -72,8 +72,8 @@ def test_three_devices_each_hold_a_third_and_certify_the_optimum(tmp_path, kind,
         whole = padded(problem).problem
     data = sum(leaf.nbytes for leaf in jax.tree.leaves(whole))
     state = 8 * (whole.n * (rank + 8) + 3 * whole.m)
-    # Newer JAX also counts the constants, which every device holds.
-    assert 0.3 < held / (data + state) < 0.5
+    # One device pads its slots further. Newer JAX also counts the constants, which all hold.
+    assert 0.25 < held / (data + state) < 0.5
     assert {"all-gather", "all-reduce"} <= {operation for operation, _ in collectives}
     largest = max(np.prod(shape) for _, shape in collectives)
     assert largest <= 1.01 * max(whole.m, 2 * whole.n * (rank + 4))
