@@ -4,14 +4,16 @@ import os
 import stat
 import subprocess
 import sys
+from collections import OrderedDict
 
 import jax
 import numpy as np
 import pytest
 
 from specbm_jax.linalg.dense import norm
-from specbm_jax.runtime import program_store
+from specbm_jax.runtime import program_store, programs
 from specbm_jax.runtime.cache_folder import cache_folder
+from specbm_jax.runtime.devices import Devices
 from specbm_jax.runtime.program_store import StoredProgram
 
 SOLVE_TWICE = """
@@ -60,10 +62,19 @@ def test_only_its_own_files_are_removed(folder, monkeypatch):
 
 def test_a_damaged_program_is_not_loaded(folder):
     program = store(4)
-    assert program.load()[0](np.ones(4)) == 2
+    assert program.load()[0]()(np.ones(4)) == 2
     content = program.path.read_bytes()
     program.path.write_bytes(content[:-1] + bytes([content[-1] ^ 1]))
     assert program.load() is None
+
+
+def test_a_program_that_xla_refuses_is_compiled_anew(folder, monkeypatch):
+    refusals = []
+    monkeypatch.setattr(program_store, "_linked", lambda *_: refusals.append(1))
+    for _ in range(2):
+        monkeypatch.setattr(programs, "_compiled", OrderedDict())
+        assert programs.Programs(Devices()).call(norm, np.ones(4)) == 2
+    assert refusals == [1]
 
 
 def test_nothing_that_others_can_write_is_loaded(folder):

@@ -5,6 +5,7 @@ A run alternates: steps until it has a claim to make or hits a limit, then a pro
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from specbm_jax.bundle.params import Params
 from specbm_jax.bundle.primal import primal_factor
@@ -45,6 +46,17 @@ class Run(Pytree):
 
     def with_code(self, code: Data) -> "Run":
         return self.replace(state=self.state.replace(code=code))
+
+    @property
+    def status(self) -> Status:
+        """Of a concrete run."""
+        return list(Status)[int(self.state.code)]
+
+    def with_status(self, status: Status) -> "Run":
+        return self.with_code(np.int32(status.code))
+
+    def with_best(self, best: Primal) -> "Run":
+        return self.replace(record=self.record.replace(best=best))
 
 
 def begin(start: Start, params: Params) -> Run:

@@ -2,11 +2,14 @@
 
 On a large graph a narrow factor has the objective long before its multipliers give a bound, since
 the bound pays tr X·λmax for any direction that the factor lacks. Widening the bundle costs a dozen
-arrays of its size. The scout holds four, in float32. Its multipliers are proved like any others.
+arrays of its size. The scout holds two, in float32. Its multipliers are proved like any others.
 If the narrow factor falls short of them, the scout's principal columns take its place.
 """
 
+import math
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from specbm_jax.bundle.params import Params
@@ -16,35 +19,62 @@ from specbm_jax.iterate.escalation import can_widen
 from specbm_jax.linalg.noise import noise
 from specbm_jax.linalg.sketch import principal_columns
 from specbm_jax.local.spheres import Descent, Spheres
-from specbm_jax.pytree import Data
+from specbm_jax.problem.problem import Problem
+from specbm_jax.pytree import Data, Pytree, static
 
 MOST_STEPS = 2048
 # The narrow factor's objective may use this share of the tolerance. The rest is for λmax.
 _PRIMAL_SHARE = 0.75
-_WIDENING = 3
 _LEAST_TOLERANCE = 1e-6  # for float32
 # From this many entries in the factor, a wider bundle costs more than a scout that fails.
 _LARGE_FACTOR = 2**21
+_NARROW_BUNDLE = 16
+# Random graphs need the most columns. Their rank is below √n/3, and k leave a gap of 1.2/k².
+_RANK_BY_SIZE = 1 / 3
+_RANK_BY_TOLERANCE = 1.75
+_FAINT = 1e-3  # of the mean weight of a column
+
+
+class Party(Pytree):
+    """The widths of one scout, and of the factor that it may give. Zero allows none."""
+
+    width: int = static()
+    answer_width: int = static()
+    aim: float = static(default=1.0)  # the gradient at which to try a proof, over `tol`
 
 
 def is_large(params: Params) -> bool:
     return params.problem.n * params.past_width >= _LARGE_FACTOR
 
 
-def can_scout(params: Params, largest_rank: int) -> bool:
+def first_rank(problem: Problem, tol: float, rank: int) -> int:
+    """Where even a narrow bundle is large, it only gives a first answer, and scouts do the rest."""
+    is_huge = problem.n * _NARROW_BUNDLE >= _LARGE_FACTOR and rank >= 4 * _NARROW_BUNDLE
+    suits = problem.fixes_diagonal and tol >= _LEAST_TOLERANCE
+    return _NARROW_BUNDLE if is_huge and suits else rank
+
+
+def parties(params: Params, largest_rank: int, max_rank: int) -> list[Party]:
+    """The scouts to send out in turn when the rank looks too low."""
     suits = isinstance(params.enrichment, HeavyBall) and params.adaptive
-    suits = suits and float(params.tol) >= _LEAST_TOLERANCE
-    return suits and (is_large(params) or not can_widen(params, largest_rank))
+    if not (suits and float(params.tol) >= _LEAST_TOLERANCE):
+        return []
+    size, width = params.problem.n, params.past_width
+    if not is_large(params):
+        # A small bundle is better widened.
+        return [] if can_widen(params, largest_rank) else [Party(3 * width, 0)]
+    enough = min(_RANK_BY_SIZE * size**0.5, _RANK_BY_TOLERANCE / float(params.tol) ** 0.5)
+    enough = min(16 * math.ceil(enough / 16), 3 * largest_rank)
+    if enough < 6 * width or max_rank < 4 * width:
+        return [Party(3 * width, 2 * width * (2 * width <= max_rank))]
+    # On the hardest graphs the first only finds the factor, and the second has little to spare.
+    first = Party(4 * width, 4 * width, aim=2.0)
+    return [first, Party(enough, min(2 * enough // 3, max_rank), aim=0.5)]
 
 
-def may_answer(params: Params, max_rank: int) -> bool:
-    """Whether the scout's own factor may be returned. A small bundle is better widened."""
-    return is_large(params) and _answer_width(params) <= max_rank
-
-
-def begin_scout(shift: jax.Array, params: Params) -> Descent:
-    """A random start. The bundle's own factor is a saddle point here, and slow to leave."""
-    spheres, shape = _spheres(shift, params), (params.problem.n, _WIDENING * params.past_width)
+def begin_scout(party: Party, shift: jax.Array, params: Params) -> Descent:
+    """A random start. A narrower factor is a saddle point here, and slow to leave."""
+    spheres, shape = _spheres(shift, params), (params.problem.n, party.width)
     scout = Descent.start(spheres.project(noise(params.seed + 3, shape, np.float32)))
     return scout.replace(multipliers=spheres.squares, gradient=scout.age)
 
@@ -67,15 +97,18 @@ def continue_scout(
 continue_scout.consumes_first = True  # type: ignore[attr-defined]
 
 
-def scouted_point(scout: Descent, y: jax.Array, params: Params) -> tuple[Primal, jax.Array]:
+def scouted_point(
+    party: Party, factor: jax.Array, y: jax.Array, params: Params
+) -> tuple[Primal, jax.Array]:
     """The scout's factor without its faint columns, and whether y can still certify that."""
-    factor = principal_columns(scout.factor)[:, : _answer_width(params)]
+    factor = principal_columns(factor)[:, : party.answer_width]
     point = Primal.measure(params.problem, factor.astype(y.dtype), y)
     return point, _within_reach(point.objective, y, params)
 
 
-def _answer_width(params: Params) -> int:
-    return 2 * params.past_width
+def uses_all_columns(factor: jax.Array) -> jax.Array:
+    weights = jnp.linalg.eigvalsh(factor.T @ factor)
+    return weights[0] > _FAINT * jnp.mean(weights)
 
 
 def _within_reach(objective: jax.Array, y: jax.Array, params: Params) -> jax.Array:

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from specbm_jax.linalg.csr import Csr, take
+from specbm_jax.linalg.csr import Csr, rows_of_slots, take
 from specbm_jax.linalg.lanczos import COLUMNS
 from specbm_jax.linalg.matrices import Diagonal, Sum
 from specbm_jax.linalg.noise import noise
 from specbm_jax.linalg.stacks import diagonal
 from specbm_jax.pytree import Carry, Data, Pytree, select
 
+MOST_BAND_ENTRIES = 2**25
 _MOST_THRESHOLDS = 40
 
 
@@ -123,5 +124,4 @@ def _entries(matrix: Any) -> list[tuple[jax.Array, jax.Array, jax.Array]]:
         every = jnp.arange(len(matrix.entries), dtype=jnp.int32)
         return [(every, every, matrix.entries)]
     assert isinstance(matrix, Csr)
-    starts = jnp.zeros(len(matrix.columns), jnp.int32).at[matrix.pointers[1:]].add(1, mode="drop")
-    return [(jnp.cumsum(starts), matrix.columns, matrix.values)]
+    return [(rows_of_slots(matrix.pointers, len(matrix.columns)), matrix.columns, matrix.values)]

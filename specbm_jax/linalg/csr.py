@@ -74,6 +74,10 @@ class Csr(Pytree):
         local_pointers = np.concatenate([block - block[0] for block in blocks])
         return Csr(pack(values), pack(columns), local_pointers, mesh)
 
+    def rows(self, first: Data, count: int) -> "Csr":
+        """Some rows of a matrix that is on one device. They still multiply a whole block."""
+        return self.replace(pointers=rows_of(self.pointers, first, count + 1))
+
     def __matmul__(self, block: jax.Array) -> jax.Array:
         values = jnp.asarray(self.values, block.dtype)
         return _on_mesh(self.mesh, _product_p.bind, values, self.columns, self.pointers, block)
@@ -103,6 +107,10 @@ def _on_mesh(mesh: Mesh | None, function: Callable[..., Any], *arrays: Data) -> 
 
 def take(array: jax.Array, indices: Data) -> jax.Array:
     return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def rows_of(array: Data, first: Data, count: int) -> jax.Array:
+    return jax.lax.dynamic_slice_in_dim(array, first, count, allow_negative_indices=False)
 
 
 def _look_up(indices: Data, source: jax.Array) -> jax.Array:
@@ -144,7 +152,8 @@ def _native_product(values: Data, columns: Data, pointers: Data, block: jax.Arra
     width = block.shape[1]
     padded = jnp.pad(block, ((0, 0), (0, -width % vector_width(block.dtype))))
     height = len(pointers) - 1
-    rows = height // _PARTS if height in _SPLIT_HEIGHTS else height
+    is_tile = height < len(block) // _PARTS
+    rows = height // _PARTS if height in _SPLIT_HEIGHTS and not is_tile else height
     parts = (pointers[first : first + rows + 1] for first in range(0, height, rows))
     return jnp.concatenate([_kernel(values, columns, part, padded) for part in parts])[:, :width]
 
@@ -156,7 +165,7 @@ def _kernel(values: Data, columns: Data, pointers: Data, block: jax.Array) -> ja
 
 def gathered_product(values: Data, columns: Data, pointers: Data, block: jax.Array) -> jax.Array:
     """The product where there is no native kernel. A few columns at a time keep it O(nonzeros)."""
-    (size, width), rows = block.shape, _rows_of_slots(pointers, len(columns))
+    (size, width), rows = block.shape, rows_of_slots(pointers, len(columns))
 
     def multiply(few: jax.Array) -> jax.Array:
         terms = values[:, None] * take(few, columns)
@@ -167,7 +176,7 @@ def gathered_product(values: Data, columns: Data, pointers: Data, block: jax.Arr
     return passes.swapaxes(0, 1).reshape(len(pointers) - 1, -1)[:, :width]
 
 
-def _rows_of_slots(pointers: Data, count: int) -> jax.Array:
+def rows_of_slots(pointers: Data, count: int) -> jax.Array:
     """Unused slots get the row after the last."""
     # Without the barrier, XLA spends seconds on folding the sum over a constant pattern.
     pointers = jax.lax.optimization_barrier(pointers)
@@ -193,7 +202,7 @@ def _transposed_product(
     cotangent: Any, values: Any, columns: Data, pointers: Data, block: Any
 ) -> tuple[Any, ...]:
     cotangent = ad.instantiate_zeros(cotangent)
-    rows = _rows_of_slots(pointers, len(columns))
+    rows = rows_of_slots(pointers, len(columns))
     by_slot = cotangent.at[rows].get(mode="fill", fill_value=0)
     if ad.is_undefined_primal(values):
         return jnp.sum(by_slot * jnp.asarray(block)[columns], axis=1), None, None, None

@@ -14,6 +14,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from specbm_jax.linalg.dense import eigh_descending, inner, norm
 from specbm_jax.linalg.matrices import Product
@@ -92,6 +93,15 @@ class Proof(Pytree):
             squares=jnp.zeros_like(target),
             steps=jnp.zeros((), jnp.int32),
         )
+
+    @property
+    def target(self) -> float:
+        return float(np.asarray(self.thresholds)[_TARGET_RUNG])
+
+    def granted(self) -> "Proof":
+        """The proof once its target is known by other means."""
+        above = np.arange(_RUNGS) >= _TARGET_RUNG
+        return self.replace(polynomial=np.where(above, self.needed, self.polynomial))
 
     @property
     def upper_bound(self) -> jax.Array:

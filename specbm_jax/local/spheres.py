@@ -5,20 +5,25 @@ curvature by s − u for each row, where u are the multipliers. That sets each r
 the heavy-ball method, whose momentum grows until a step goes uphill.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from specbm_jax.linalg.dense import inner, norm
+from specbm_jax.linalg.csr import Csr, rows_of
+from specbm_jax.linalg.dense import inner
 from specbm_jax.linalg.lanczos import COLUMNS, spectrum_ends
-from specbm_jax.linalg.matrices import Matrix, rescaled
+from specbm_jax.linalg.matrices import Diagonal, Matrix, Sum, rescaled
 from specbm_jax.linalg.noise import noise
 from specbm_jax.problem.constraints import DiagonalMap
 from specbm_jax.problem.problem import Problem
 from specbm_jax.pytree import Carry, Data, Pytree, ratio
 
 STEPS_BETWEEN_TESTS = 16
+# A large factor is worked on in tiles of rows, whose products stay in the cache.
+_TILE_HEIGHT = 2**12
+_TILED_FROM = 2**23  # entries
 
 
 class Spheres(Pytree):
@@ -71,6 +76,46 @@ class Spheres(Pytree):
         scale = jnp.sqrt(ratio(self.squares, self.products(factor, factor)))
         return factor * self.rows.spread(scale)[:, None]
 
+    def over_tiles(self, factor: jax.Array, visit: Callable[["Tile", Any], Any], carry: Any) -> Any:
+        """Fold `visit` over the factor's rows. A small factor is one tile."""
+        match self.cost:
+            case Sum(terms=(Diagonal() as diagonal, Csr(mesh=None) as sparse)) if (
+                self.rows.groups is None
+                and factor.size >= _TILED_FROM
+                and len(factor) % _TILE_HEIGHT == 0
+            ):
+                pass
+            case _:
+                return visit(Tile(self, factor, self.cost @ factor, None), carry)
+
+        def visit_tile(index: jax.Array, carry: Any) -> Any:
+            first = index * _TILE_HEIGHT
+            own, entries, squares = (
+                rows_of(array, first, _TILE_HEIGHT)
+                for array in (factor, diagonal.entries, self.squares)
+            )
+            image = entries[:, None] * own + sparse.rows(first, _TILE_HEIGHT) @ factor
+            return visit(Tile(self.replace(squares=squares), own, image, first), carry)
+
+        return jax.lax.fori_loop(0, len(factor) // _TILE_HEIGHT, visit_tile, carry)
+
+
+class Tile(NamedTuple):
+    spheres: Spheres
+    factor: jax.Array
+    image: jax.Array  # these rows of C·R
+    first: Data  # None if they are all rows
+
+    def of(self, array: jax.Array) -> jax.Array:
+        return array if self.first is None else rows_of(array, self.first, len(self.factor))
+
+    def into(self, array: jax.Array, rows: jax.Array) -> jax.Array:
+        if self.first is None:
+            return rows
+        return jax.lax.dynamic_update_slice_in_dim(
+            array, rows, self.first, 0, allow_negative_indices=False
+        )
+
 
 class Descent(Pytree):
     factor: jax.Array  # (n, k)
@@ -113,24 +158,38 @@ class Descent(Pytree):
         return Descent.start(factor).replace(iterations=end.iterations * usable)
 
     def _tested(self, spheres: Spheres) -> "Descent":
-        factor, image = self.factor, spheres.cost @ self.factor
-        multipliers = ratio(spheres.products(image, factor), spheres.products(factor, factor))
-        gradient = image - spheres.rows.spread(multipliers)[:, None] * factor
+        def test(tile: Tile, carry: Carry) -> Carry:
+            (multipliers, slope, squares), (spheres, factor, image, _) = carry, tile
+            own = ratio(spheres.products(image, factor), spheres.products(factor, factor))
+            gradient = image - spheres.rows.spread(own)[:, None] * factor
+            slope += inner(gradient, factor - tile.of(self.previous))
+            return tile.into(multipliers, own), slope, squares + inner(gradient, gradient)
+
+        zero = jnp.zeros_like(self.age)
+        multipliers, slope, squares = spheres.over_tiles(
+            self.factor, test, (self.multipliers, zero, zero)
+        )
         return self.replace(
-            age=jnp.where(inner(gradient, factor - self.previous) > 0, 0, self.age),
+            age=jnp.where(slope > 0, 0, self.age),
             multipliers=multipliers,
-            gradient=norm(gradient) / jnp.sqrt(jnp.sum(spheres.squares)),
+            gradient=jnp.sqrt(squares / jnp.sum(spheres.squares)),
         )
 
     def _advanced(self, spheres: Spheres, steps: jax.Array) -> "Descent":
-        pull = spheres.rows.spread(self.multipliers)[:, None]
-        bend = jnp.maximum(spheres.shift[:, None] - pull, 0)
+        pulls = spheres.rows.spread(self.multipliers)[:, None]
+        bends = jnp.maximum(spheres.shift[:, None] - pulls, 0)
 
         def descend(factor: jax.Array, previous: jax.Array, age: jax.Array) -> jax.Array:
             momentum = age / (age + spheres.momentum_delay)
             length = spheres.longest_step * (1 + momentum) / 2
-            ahead = ((1 + momentum) * bend + length * pull) * factor - momentum * bend * previous
-            return spheres.project(ahead - length * (spheres.cost @ factor))
+
+            def overwrite(tile: Tile, previous: jax.Array) -> jax.Array:
+                pull, bend, behind = map(tile.of, (pulls, bends, previous))
+                ahead = ((1 + momentum) * bend + length * pull) * tile.factor
+                ahead -= momentum * bend * behind + length * tile.image
+                return tile.into(previous, tile.spheres.project(ahead))
+
+            return spheres.over_tiles(factor, overwrite, previous)
 
         def descend_twice(_: jax.Array, carry: Carry) -> Carry:
             # In pairs, the two blocks keep their places in the loop and need no copies.

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse
 
-from specbm_jax.linalg.band import Band
+from specbm_jax.linalg.band import MOST_BAND_ENTRIES, Band
 from specbm_jax.linalg.csr import Csr
 from specbm_jax.linalg.matrices import Diagonal
 from specbm_jax.problem.cones import Equalities
@@ -16,8 +16,7 @@ from specbm_jax.pytree import floats, is_traced
 _LARGEST_FRAME = 8
 _ORDERS = 4
 # A band of n rows and width w takes 4·n·w numbers, and 4·n·w² multiplications to factor.
-MOST_BAND_ENTRIES = 2**25
-MOST_BAND_WORK = 1e10
+_MOST_BAND_WORK = 1e10
 
 
 def with_frames(problem: Problem) -> Problem:
@@ -88,7 +87,7 @@ def _band(problem: Problem, size: int) -> Band | None:
     order, width = orders[np.argmin(widths)], size * int(widths.min())
     # Narrow levels would leave the time to the loop over them.
     width = max(width, size * min(32 // size, count))
-    if n * width > MOST_BAND_ENTRIES or n * width**2 > MOST_BAND_WORK:
+    if n * width > MOST_BAND_ENTRIES or n * width**2 > _MOST_BAND_WORK:
         return None
     rows = (size * order[:, None] + np.arange(size)).ravel()
     padded = np.pad(rows, (0, -n % width), constant_values=n).astype(np.int32)

@@ -24,6 +24,7 @@ from specbm_jax.problem.problem import Problem
 # Below this n a wider bundle costs more than a new compilation saves.
 _SMALLEST_PADDED = 65
 _MANY_CONSTRAINTS = 2**16
+_REORDERED_FROM = 2**15
 _FREE_SLOTS_A_ROW = 32
 _MOST_FREE_SLOTS = 2**18
 
@@ -62,9 +63,24 @@ def padded(problem: Problem, multiple: int = 1) -> Reduction:
         # Padded rows need a padded group to belong to.
         grouped = isinstance(constraints, DiagonalMap) and not one_a_row
         sizes = padded_size(n, multiple), padded_size(m + grouped, multiple)
-    rows = Selection(used, sizes[0], multiple)
+    order = _neighbours_together(problem, used) if one_a_row and multiple == 1 else None
+    rows = Selection(used, sizes[0], multiple, order)
     chosen = rows if one_a_row else Selection(kept, sizes[1])
     return Reduction(_Resizer(rows, chosen).problem(problem), rows, chosen, lengths)
+
+
+def _neighbours_together(problem: Problem, used: np.ndarray) -> np.ndarray | None:
+    """An order of the used rows in which a large sparse product misses the cache less often."""
+    sparse = [term for term in _terms(problem.cost) if isinstance(term, Csr)]
+    if problem.n < _REORDERED_FROM or len(sparse) != 1:
+        return None
+    from scipy.sparse import csgraph, csr_array
+
+    arrays = map(np.asarray, (sparse[0].values, sparse[0].columns, sparse[0].pointers))
+    # Sorted, so that the order does not depend on how the edges were listed.
+    graph = csr_array(tuple(arrays), (problem.n,) * 2).sorted_indices()
+    order = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
+    return order[used[order]]
 
 
 def _terms(node: Any) -> tuple[Any, ...]:
@@ -168,7 +184,7 @@ class _Resizer(NamedTuple):
         values, columns, old = map(np.asarray, (node.values, node.columns, node.pointers))
         counts = self.rows.take(np.diff(old))
         pointers = np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)
-        if self.rows.hands > 1:
+        if not self.rows.keeps_order:
             order = np.repeat(self.rows.take(old[:-1]) - pointers[:-1], counts)
             order += np.arange(len(order), dtype=np.int32)
             values, columns = values[order], columns[order]

@@ -19,19 +19,28 @@ class Selection(NamedTuple):
     kept: np.ndarray  # bool
     size: int
     hands: int = 1
+    order: np.ndarray | None = None  # the kept rows, if they do not stay in their own order
+
+    @property
+    def keeps_order(self) -> bool:
+        return self.hands == 1 and self.order is None
+
+    @property
+    def _chosen(self) -> np.ndarray:
+        return self.kept if self.order is None else self.order
 
     def take(self, array: Any, value: Any = 0) -> np.ndarray:
-        whole = len(array) == len(self.kept) and self.kept.all()
-        padded = pad(array if whole else np.asarray(array)[self.kept], self.size, value)
+        whole = self.order is None and len(array) == len(self.kept) and self.kept.all()
+        padded = pad(array if whole else np.asarray(array)[self._chosen], self.size, value)
         return _deal(padded, self.hands)
 
     def put_back(self, array: np.ndarray) -> np.ndarray:
         whole = np.zeros((len(self.kept), *array.shape[1:]), array.dtype)
-        whole[self.kept] = _deal(array, self.size // self.hands)[: np.count_nonzero(self.kept)]
+        whole[self._chosen] = _deal(array, self.size // self.hands)[: np.count_nonzero(self.kept)]
         return whole
 
     def renumber(self, indices: Any) -> np.ndarray:
-        if self.hands == 1 and self.kept.all():
+        if self.keeps_order and self.kept.all():
             return indices
         return self.put_back(np.arange(self.size, dtype=np.int32))[np.asarray(indices)]
 

@@ -52,21 +52,20 @@ class StoredProgram:
         folder, name = private_folder("programs"), hashlib.sha256(repr(meaning).encode())
         return None if folder is None else cls(folder / f"{name.hexdigest()[:40]}.specbm")
 
-    def load(self) -> tuple[Callable[..., Any], Any] | None:
-        """The program and the shapes of its result."""
+    def load(self) -> tuple[Callable[[], Any], Any] | None:
+        """A function that gives the program, or None if XLA refuses it, and its result's shapes."""
         with contextlib.suppress(Exception), open(self.path, "rb") as file:
             if not is_private(os.fstat(file.fileno())) or file.readline() != _stamp(self.path):
                 return None
             checksum, content = int(file.readline()), file.read()
             if checksum != zlib.crc32(content):
                 return None
-            (shapes, constants, code), device = pickle.loads(content), jax.devices()[0]
+            shapes, constants, code = pickle.loads(content)
             _start_lapack()
-            executable = device.client.deserialize_executable(code, [device], None)
             with contextlib.suppress(OSError):
                 os.utime(self.path)
             structure, constants = jax.tree.structure(shapes), jax.device_put(constants)
-            return functools.partial(_execute, executable, structure, *constants), shapes
+            return functools.partial(_linked, code, structure, constants), shapes
         return None
 
     def compile(self, lowered: Any, options: dict[str, Any], shapes: Any) -> jax.stages.Compiled:
@@ -143,6 +142,14 @@ def _settings() -> list[tuple[str, str]]:
     return sorted((name, str(value)) for name, value in values if any(w in name for w in words))
 
 
+def _linked(code: bytes, structure: Any, constants: Any) -> Callable[..., Any] | None:
+    device = jax.devices()[0]
+    with contextlib.suppress(Exception):
+        executable = device.client.deserialize_executable(code, [device], None)
+        return functools.partial(_execute, executable, structure, *constants)
+    return None
+
+
 def _execute(executable: Any, structure: Any, *arguments: Any) -> Any:
     leaves = [
         x if isinstance(x, jax.Array) else jax.device_put(x) for x in jax.tree.leaves(arguments)
@@ -163,7 +170,13 @@ def _listen_to_jax() -> None:
 @functools.cache
 def _start_lapack() -> None:
     """JAX links LAPACK's routines when it first lowers one."""
-    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
+    try:
+        from jaxlib.lapack import prepare_lapack_call
+
+        prepare_lapack_call("potrf_ffi", np.float32)
+    except (ImportError, TypeError):
+        # The public way takes a tenth of a second.
+        jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
 
 
 @functools.cache

@@ -49,10 +49,13 @@ class Programs:
         self._pending = set()
 
     def compiled(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        future = self._entry(*_unbound(function, arguments))[0]
-        if not future.done():
-            self.wait()
-        return future.result()
+        for from_store in (True, False):
+            future = self._entry(*_unbound(function, arguments), from_store)[0]
+            if not future.done():
+                self.wait()
+            if (program := future.result()) is not None:
+                break
+        return program
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         function, arguments = _unbound(function, arguments)
@@ -74,16 +77,18 @@ class Programs:
         finally:
             self.compile_seconds += time.perf_counter() - began
 
-    def _entry(self, function: Callable[..., Any], arguments: Any) -> tuple[Future[Any], Any]:
+    def _entry(
+        self, function: Callable[..., Any], arguments: Any, from_store: bool = True
+    ) -> tuple[Future[Any], Any]:
         leaves, structure = jax.tree.flatten(arguments)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         optimised = self._effort.optimises(function, arguments)
         key = function, structure, shapes, optimised, self.devices.mesh
-        if (entry := _compiled.pop(key, None)) is None:
+        if (entry := _compiled.pop(key, None)) is None or not from_store:
             if self._check_patience is not None:
                 self._check_patience()
             with self._compiling():
-                entry = self._build(function, arguments, compiler_options(optimised))
+                entry = self._build(function, arguments, compiler_options(optimised), from_store)
         _compiled[key] = entry
         if len(_compiled) > _MOST_PROGRAMS:
             _compiled.popitem(last=False)
@@ -92,22 +97,17 @@ class Programs:
         return entry
 
     def _build(
-        self, function: Callable[..., Any], arguments: Any, options: dict[str, Any]
+        self, function: Callable[..., Any], arguments: Any, options: dict[str, Any], loads: bool
     ) -> tuple[Future[Any], Any]:
         shapes = _shapes(arguments)
         stored = None if self.devices.mesh else StoredProgram.of(function, shapes, options)
-        if stored is not None and (found := stored.load()) is not None:
-            ready: Future[Any] = Future()
-            ready.set_result(found[0])
-            return ready, found[1]
-        lowered, pool = self._lower(function, arguments), ThreadPoolExecutor(1)
+        if loads and stored is not None and (found := stored.load()) is not None:
+            return _in_background(found[0]), found[1]
+        lowered = self._lower(function, arguments)
         results, options = _shapes(lowered.out_info), accepted(options)
         if stored is None:
-            future = pool.submit(lowered.compile, options)
-        else:
-            future = pool.submit(stored.compile, lowered, options, results)
-        pool.shutdown(wait=False)
-        return future, results
+            return _in_background(lowered.compile, options), results
+        return _in_background(stored.compile, lowered, options, results), results
 
     def _lower(self, function: Callable[..., Any], arguments: Any) -> Any:
         shapes = _shapes(arguments)
@@ -120,6 +120,13 @@ class Programs:
         with _without_tracebacks():
             placed = jax.jit(function, in_shardings=inputs, out_shardings=outputs, keep_unused=True)
             return placed.lower(*shapes)
+
+
+def _in_background(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(function, *arguments)
+    pool.shutdown(wait=False)
+    return future
 
 
 def _unbound(function: Any, arguments: Any) -> tuple[Callable[..., Any], Any]:

@@ -14,7 +14,6 @@ from specbm_jax.bundle.start import Start
 from specbm_jax.bundle.step import advance
 from specbm_jax.certify.bounds import Primal
 from specbm_jax.certify.finish import finish, unproved
-from specbm_jax.certify.proof import Claim, begin_proof, conclude, continue_proof
 from specbm_jax.iterate import scout as scouting
 from specbm_jax.iterate.escalation import can_widen, escalate, widened
 from specbm_jax.iterate.run import (
@@ -30,12 +29,10 @@ from specbm_jax.runtime.clock import Abandoned, Clock
 from specbm_jax.runtime.programs import Programs
 from specbm_jax.runtime.threads import lapack_threads
 from specbm_jax.solution import History, Solution
+from specbm_jax.solving.prover import Prover
 from specbm_jax.solving.routes import WORK_OF_COMPILING, step_work
 from specbm_jax.status import Status
 from specbm_jax.storage.checkpoints import Checkpoint, Request
-
-_CHUNK_SECONDS = 0.1
-_FIRST_PROOF_CHUNK = 64
 
 
 class Progress(NamedTuple):
@@ -62,7 +59,6 @@ class HostDriver:
     # Starts to compile what the caller will do with the solution.
     prepare_next: Callable[[Solution, Params], Any] = lambda shapes, params: None
     entries: list[History] = field(default_factory=list)
-    proof_steps: int = 0
     resumed_from: int = 0
     work: float = 0
     run: Any = None  # the latest, which is the answer if the clock allows no other
@@ -70,6 +66,7 @@ class HostDriver:
     def solve(self, start: Start, params: Params) -> tuple[Solution, Params]:
         """The certified solution, and the parameters that it ended with."""
         self.params = params
+        self.prover = Prover(params.problem, self.request.max_iterations, self.clock, self.programs)
         try:
             with lapack_threads(params):
                 solution = self._iterate_and_certify(start)
@@ -77,19 +74,19 @@ class HostDriver:
             best = None if self.run is None else (self.run.state, self.run.record.best)
             solution = unproved(stop.reason, jax.device_get(best), start, self.params)
         self.run = None
-        counts = {"proof_steps": self.proof_steps, "resumed_from": self.resumed_from}
+        counts = {"proof_steps": self.prover.steps, "resumed_from": self.resumed_from}
         return solution.replace(history=self._history(), **counts), self.params
 
     def _iterate_and_certify(self, start: Start) -> Solution:
         self._begin(start)
         while True:
             self._step_until_claim()
-            if (proof := self._prove_by_scout()) is not None:
+            if (proof := self._prove_by_scouts()) is not None:
                 break
             if self._widen():
                 continue
-            proof, self.run = self._prove(self.run)
-            if _status(self.run) != Status.RUNNING:
+            proof, self.run = self.prover.prove(self.run, self.params)
+            if self.run.status != Status.RUNNING:
                 break
         state, best = self.run.state, self.run.record.best
         return self.programs.call(finish, proof, state, best, self.params)
@@ -105,34 +102,36 @@ class HostDriver:
 
     def _compile(self, params: Params) -> Run:
         """Compile all that a run needs, side by side, and return the run's shapes."""
-        prepare, problem = self.programs.prepare, params.problem
+        prepare = self.programs.prepare
         self.programs.suit(params)
         run = prepare(begin, Start.cold(params), params)
         state, best = advance(run.state, params, prepare), run.record.best
         prepare(observe, run.record, state, params, self._limits(params))
-        claim = Claim.of(state, best, params, np.False_)
-        proof = prepare(begin_proof, claim, problem)
-        prepare(continue_proof, proof, claim, problem, np.int32(0))
-        prepare(conclude, proof, claim, problem, *_for_verdict(run))
+        proof = self.prover.prepare(run, params)
         self.prepare_next(prepare(finish, proof, state, best, params), params)
         self.programs.wait()
         return run
 
+    def _parties(self, params: Params) -> list[scouting.Party]:
+        return scouting.parties(params, self.request.largest_rank, self.request.max_rank)
+
     def _limits(self, params: Params) -> Limits:
-        largest = self.request.largest_rank
-        scouts = scouting.can_scout(params, largest) and scouting.is_large(params)
-        patience = STARVED_BEFORE_END
-        if scouts and scouting.may_answer(params, self.request.max_rank):
+        parties, patience = self._parties(params), STARVED_BEFORE_END
+        if len(parties) > 1:
+            patience = 0  # this bundle is far too narrow for the graphs that are hard
+        elif parties and parties[0].answer_width:
             patience = 1  # a step costs nearly as much as the scout, which needs nothing of it
-        elif scouts or can_widen(params, largest):
+        elif can_widen(params, self.request.largest_rank) or (
+            parties and scouting.is_large(params)
+        ):
             patience = STARVED_BEFORE_GROWTH
         return Limits(np.int32(self.request.max_iterations), np.int32(patience))
 
     def _step_until_claim(self) -> None:
-        while _status(self.run) == Status.RUNNING:
+        while self.run.status == Status.RUNNING:
             began = time.perf_counter()
             self._step()
-            running = _status(self.run) == Status.RUNNING
+            running = self.run.status == Status.RUNNING
             reason = self.clock.reason_to_stop(next_takes=time.perf_counter() - began)
             if (checkpoint := self.checkpoint) is not None and (
                 reason
@@ -141,7 +140,7 @@ class HostDriver:
             ):
                 checkpoint.write(self.run, self.params, self._history(), self.request)
             if running and (reason or self.gives_way(self.work)):
-                self.run = _with_status(self.run, reason or Status.STALLED)
+                self.run = self.run.with_status(reason or Status.STALLED)
 
     def _step(self) -> None:
         call, params, before = self.programs.call, self.params, self.run.state
@@ -168,7 +167,7 @@ class HostDriver:
         """Go on with a wider bundle, if the run needs one and may have it."""
         if int(self.run.state.iteration) >= self.request.max_iterations:
             return False
-        wider = escalate(self.params, _status(self.run), self.request.largest_rank)
+        wider = escalate(self.params, self.run.status, self.request.largest_rank)
         if wider is None or self.gives_way(self.work + WORK_OF_COMPILING):
             return False
         wider = self.programs.devices.place(wider)
@@ -177,7 +176,7 @@ class HostDriver:
             self._compile(wider)
         if (reason := self.clock.reason_to_stop()) is not None:
             self.programs.suit(self.params)
-            self.run = _with_status(self.run, reason)
+            self.run = self.run.with_status(reason)
             return False
         state, best = self.programs.devices.gather((self.run.state, self.run.record.best))
         self.work += WORK_OF_COMPILING
@@ -185,56 +184,49 @@ class HostDriver:
         self.params = wider
         return True
 
-    def _prove(self, run: Run) -> tuple[Any, Run]:
-        call, problem = self.programs.call, self.params.problem
-        is_last = np.bool_(int(run.state.iteration) >= self.request.max_iterations)
-        claim = Claim.of(run.state, run.record.best, self.params, is_last)
-        proof, length = call(begin_proof, claim, problem), _FIRST_PROOF_CHUNK
-        while True:
-            began, until = time.perf_counter(), np.int32(int(proof.steps) + length)
-            proof, finished = call(continue_proof, proof, claim, problem, until)
-            if finished or self.clock.must_conclude():
-                break
-            # The length decides when the host looks, and never what is computed.
-            seconds = max(self.clock.seconds_since(began), 1e-6)
-            length = int(np.clip(length * _CHUNK_SECONDS / seconds, 1, 4 * length))
-        self.proof_steps += int(proof.steps)
-        verdict = call(conclude, proof, claim, problem, *_for_verdict(run))
-        run = run.replace(state=verdict.applied(run.state))
-        if _status(run) == Status.RUNNING and (reason := self.clock.reason_to_stop()):
-            run = _with_status(run, reason)
-        return proof, run
-
-    def _prove_by_scout(self) -> Any:
+    def _prove_by_scouts(self) -> Any:
         """For a run that lacks rank: the proof that ends it without a wider bundle, or None."""
-        run, params, call = self.run, self.params, self.programs.call
-        if _status(run) != Status.RANK_LIMIT:
+        if self.run.status != Status.RANK_LIMIT:
             return None
-        if not scouting.can_scout(params, self.request.largest_rank):
+        parties, own = self._parties(self.params), self.run.record.best
+        for party in parties:
+            if (proof := self._prove_by_scout(party, party is parties[-1])) is not None:
+                return proof
+        if can_widen(self.params, self.request.largest_rank) and not self.clock.reason_to_stop():
+            self.run = self.run.with_best(own)
+        return None
+
+    def _prove_by_scout(self, party: scouting.Party, is_last: bool) -> Any:
+        params, call = self.params, self.programs.call
+        shift = self.run.state.memory.enrichment
+        tolerance = np.float32(party.aim * self.request.tol)
+        if self.clock.reason_to_stop():
             return None
-        shift, tolerance = run.state.memory.enrichment, np.float32(self.request.tol)
-        scout = call(scouting.begin_scout, shift, params)
+        scout = call(scouting.begin_scout, party, shift, params)
         while int(scout.iterations) < scouting.MOST_STEPS and not self.clock.reason_to_stop():
             until = np.int32(int(scout.iterations) + STEPS_BETWEEN_TESTS)
-            best = run.record.best
+            objective = self.run.record.best.objective
             scout, y, hopeful = call(
-                scouting.continue_scout, scout, shift, best.objective, params, tolerance, until
+                scouting.continue_scout, scout, shift, objective, params, tolerance, until
             )
-            if not (hopeful or scouting.may_answer(params, self.request.max_rank)):
+            if not (hopeful or party.answer_width):
                 break
             if float(scout.gradient) > tolerance:
                 continue
             if not hopeful:
-                best, hopeful = call(scouting.scouted_point, scout, y, params)
-            if not hopeful:
-                break
-            claim = Run(run.state.replace(y=y), run.record.replace(best=best))
-            proof, claim = self._prove(_with_status(claim, Status.OPTIMAL))
-            if _status(claim) == Status.OPTIMAL:
+                best, hopeful = call(scouting.scouted_point, party, scout.factor, y, params)
+                if not hopeful:
+                    break
+                self.run = self.run.with_best(best)
+            claim = self.run.replace(state=self.run.state.replace(y=y))
+            proof, claim = self.prover.prove(claim.with_status(Status.OPTIMAL), params)
+            if claim.status == Status.OPTIMAL:
                 self.run = claim
                 return proof
             del proof, claim
-            tolerance = np.float32(float(scout.gradient) / 3)
+            if not is_last and call(scouting.uses_all_columns, scout.factor):
+                break
+            tolerance = np.float32(float(scout.gradient) / 2)
         return None
 
     def _history(self) -> History:
@@ -257,21 +249,7 @@ class HostDriver:
         )
 
 
-def _for_verdict(run: Run) -> tuple[Any, ...]:
-    state = run.state
-    return state.eigenvectors, state.controls.local_tolerance, state.report.local_gradient
-
-
-def _status(run: Run) -> Status:
-    return list(Status)[int(run.state.code)]
-
-
-def _with_status(run: Run, status: Status) -> Run:
-    return run.with_code(np.int32(status.code))
-
-
 def _with_best_of(new: Run, best: Primal) -> Run:
     """The wider run, which starts with the best point of the narrower."""
     added = new.record.best.factor.shape[1] - best.factor.shape[1]
-    best = best.replace(factor=np.pad(best.factor, ((0, 0), (0, added))))
-    return new.replace(record=new.record.replace(best=best))
+    return new.with_best(best.replace(factor=np.pad(best.factor, ((0, 0), (0, added)))))

@@ -13,6 +13,7 @@ from specbm_jax.bundle.defaults import default_rank
 from specbm_jax.bundle.params import Params
 from specbm_jax.bundle.start import Start
 from specbm_jax.errors import InputError
+from specbm_jax.iterate.scout import first_rank
 from specbm_jax.iterate.warm import warm_point, warmed
 from specbm_jax.linalg.matrices import Diagonal
 from specbm_jax.presolve.blocks import Plan
@@ -143,7 +144,9 @@ class Pipeline:
             numbers = options.tol, options.max_iterations, options.max_rank or 0, options.seed
             _require_agreement(devices, self.problem, (*numbers, options.checkpoint is None))
         rank = default_rank(problem)
-        if warm_start is not None:
+        if warm_start is None:
+            rank = first_rank(problem, float(options.tol), min(rank, options.max_rank or rank))
+        else:
             # Whole blocks are as wide as they are large, whatever their rank.
             was_whole = warm_start.method.startswith("whole")
             rank = max(rank, int(warm_start.rank) + 1 if was_whole else int(warm_start.width))

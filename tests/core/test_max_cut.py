@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 from planted import assert_certified_cut, laplacian, random_graph
 
 import specbm_jax as sj
+from specbm_jax.local.spheres import Descent, Spheres
+from specbm_jax.presolve.padding import padded
 
 
 def adjacency(graph):
@@ -118,6 +120,38 @@ def test_a_large_factor_that_falls_short_gives_way_to_the_scouts(monkeypatch):
     assert_certified_cut(graph, solution, 1e-4)
     capped = sj.solve(problem, tol=1e-4, max_rank=4)
     assert capped.status == "rank_limit" and capped.factor.shape[1] == 4
+
+
+def test_a_second_scout_follows_one_that_uses_all_its_columns(monkeypatch):
+    monkeypatch.setattr("specbm_jax.iterate.scout._LARGE_FACTOR", 0)
+    monkeypatch.setattr("specbm_jax.iterate.scout._RANK_BY_SIZE", 1)
+    graph, widths = random_graph(0, 1000, 5000), set()
+    problem = sj.maxcut(graph).replace(rank_guess=2)
+    solution = sj.solve(problem, callback=lambda progress: widths.add(progress.width))
+    assert_certified_cut(graph, solution)
+    assert widths == {2} and solution.rank > 8
+
+
+def test_steps_on_tiles_are_those_on_the_whole_factor(monkeypatch):
+    problem = sj.maxcut(random_graph(0, 256, 900))
+    spheres = Spheres.of(problem, Spheres.convexifying_shift(problem), 3.0, 1.0, float)
+    start = Descent.start(spheres.project(np.random.default_rng(0).normal(size=(256, 8))))
+    whole = jax.jit(lambda spheres: start.run(spheres, 0.0, 32))(spheres)
+    monkeypatch.setattr("specbm_jax.local.spheres._TILED_FROM", 0)
+    monkeypatch.setattr("specbm_jax.local.spheres._TILE_HEIGHT", 32)
+    assert spheres.over_tiles(start.factor, lambda tile, count: count + 1, 0) == 8
+    tiled = jax.jit(lambda spheres: start.run(spheres, 0.0, 32))(spheres)
+    jax.tree.map(lambda *pair: np.testing.assert_allclose(*pair, atol=1e-10), tiled, whole)
+
+
+def test_reordered_rows_come_back_in_the_users_order(monkeypatch):
+    monkeypatch.setattr("specbm_jax.presolve.padding._REORDERED_FROM", 0)
+    graph = random_graph(0, 300, 400)  # some vertices have no edge
+    assert not padded(sj.maxcut(graph)).rows.keeps_order
+    solution = sj.solve(sj.maxcut(graph))
+    assert_certified_cut(graph, solution)
+    assert solution.cut == pytest.approx(solution.side @ laplacian(graph) @ solution.side / 4)
+    assert sj.solve(sj.maxcut(graph), warm_start=solution).iterations == 1
 
 
 def test_the_papers_settings_reach_the_optimum():
