@@ -69,7 +69,7 @@ def parties(params: Params, largest_rank: int, max_rank: int) -> list[Party]:
         return [Party(3 * width, 2 * width * (2 * width <= max_rank))]
     # On the hardest graphs the first only finds the factor, and the second has little to spare.
     first = Party(4 * width, 4 * width, aim=2.0)
-    return [first, Party(enough, min(2 * enough // 3, max_rank), aim=0.5)]
+    return [first, Party(enough, min(8 * (enough // 12), max_rank), aim=0.5)]
 
 
 def begin_scout(party: Party, shift: jax.Array, params: Params) -> Descent:

@@ -5,6 +5,7 @@ curvature by s − u for each row, where u are the multipliers. That sets each r
 the heavy-ball method, whose momentum grows until a step goes uphill.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,7 +23,7 @@ from specbm_jax.pytree import Carry, Data, Pytree, ratio
 
 STEPS_BETWEEN_TESTS = 16
 # A large factor is worked on in tiles of rows, whose products stay in the cache.
-_TILE_HEIGHT = 2**12
+_TILE_HEIGHTS = 2**12, 2**14  # the least and the most; the kernel gives a low tile one core
 _TILED_FROM = 2**23  # entries
 
 
@@ -78,26 +79,26 @@ class Spheres(Pytree):
 
     def over_tiles(self, factor: jax.Array, visit: Callable[["Tile", Any], Any], carry: Any) -> Any:
         """Fold `visit` over the factor's rows. A small factor is one tile."""
+        height = math.gcd(len(factor), _TILE_HEIGHTS[1])
         match self.cost:
             case Sum(terms=(Diagonal() as diagonal, Csr(mesh=None) as sparse)) if (
                 self.rows.groups is None
                 and factor.size >= _TILED_FROM
-                and len(factor) % _TILE_HEIGHT == 0
+                and height >= _TILE_HEIGHTS[0]
             ):
                 pass
             case _:
                 return visit(Tile(self, factor, self.cost @ factor, None), carry)
 
         def visit_tile(index: jax.Array, carry: Any) -> Any:
-            first = index * _TILE_HEIGHT
+            first = index * height
             own, entries, squares = (
-                rows_of(array, first, _TILE_HEIGHT)
-                for array in (factor, diagonal.entries, self.squares)
+                rows_of(array, first, height) for array in (factor, diagonal.entries, self.squares)
             )
-            image = entries[:, None] * own + sparse.rows(first, _TILE_HEIGHT) @ factor
+            image = entries[:, None] * own + sparse.rows(first, height) @ factor
             return visit(Tile(self.replace(squares=squares), own, image, first), carry)
 
-        return jax.lax.fori_loop(0, len(factor) // _TILE_HEIGHT, visit_tile, carry)
+        return jax.lax.fori_loop(0, len(factor) // height, visit_tile, carry)
 
 
 class Tile(NamedTuple):

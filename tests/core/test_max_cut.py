@@ -138,7 +138,7 @@ def test_steps_on_tiles_are_those_on_the_whole_factor(monkeypatch):
     start = Descent.start(spheres.project(np.random.default_rng(0).normal(size=(256, 8))))
     whole = jax.jit(lambda spheres: start.run(spheres, 0.0, 32))(spheres)
     monkeypatch.setattr("specbm_jax.local.spheres._TILED_FROM", 0)
-    monkeypatch.setattr("specbm_jax.local.spheres._TILE_HEIGHT", 32)
+    monkeypatch.setattr("specbm_jax.local.spheres._TILE_HEIGHTS", (8, 32))
     assert spheres.over_tiles(start.factor, lambda tile, count: count + 1, 0) == 8
     tiled = jax.jit(lambda spheres: start.run(spheres, 0.0, 32))(spheres)
     jax.tree.map(lambda *pair: np.testing.assert_allclose(*pair, atol=1e-10), tiled, whole)
