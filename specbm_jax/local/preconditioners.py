@@ -9,9 +9,9 @@ from specbm_jax.linalg.matrices import Product
 from specbm_jax.linalg.noise import noise
 from specbm_jax.problem.constraints import EntryMap
 from specbm_jax.problem.problem import Problem
-from specbm_jax.pytree import Data, ratio
+from specbm_jax.pytree import Carry, Data, ratio
 
-_PROBES = 2
+_PROBES = 4
 # A block for each row takes this many times the factor's memory.
 _WIDEST_BLOCKS = 8
 
@@ -26,17 +26,34 @@ def preconditioner(problem: Problem, factor: jax.Array, y: jax.Array, rho: Data)
 
 
 def _by_diagonal(problem: Problem, factor: jax.Array, rho: Data, slack: jax.Array) -> Product:
-    """The Hessian's diagonal, estimated as rows times columns by probing."""
+    """The Hessian's diagonal, estimated as rows times columns by probing.
 
-    def probe(total: jax.Array, seed: jax.Array) -> tuple[jax.Array, None]:
+    A constraint on X's diagonal stiffens a row only along itself, so that part is kept apart.
+    """
+    along = ratio(factor, jnp.sqrt(jnp.sum(factor**2, axis=1, keepdims=True)))
+
+    def probe(totals: Carry, seed: jax.Array) -> tuple[Carry, None]:
         signs = jnp.sign(noise(seed, (problem.m, 1), factor.dtype)[:, 0])
-        return total + (problem.constraints.adjoint(signs / jnp.sqrt(rho)) @ factor) ** 2, None
+        pull = problem.constraints.adjoint(signs / jnp.sqrt(rho * _PROBES / 2)) @ factor
+        # Such a part is the same for every probe, so the least one leaves out the rest.
+        radial = _PROBES * jnp.sum(pull * along, axis=1, keepdims=True) ** 2
+        return (totals[0] + pull**2, jnp.minimum(totals[1], radial)), None
 
-    stiffness = 2 * jax.lax.scan(probe, jnp.zeros_like(factor), jnp.arange(_PROBES))[0] / _PROBES
+    first = jnp.zeros_like(factor), jnp.full_like(factor[:, :1], jnp.inf)
+    stiffness, radial = jax.lax.scan(probe, first, jnp.arange(_PROBES))[0]
+    stiffness = jnp.maximum(stiffness - radial * along**2, 0)
     rows, columns = jnp.mean(stiffness, axis=1), jnp.mean(stiffness, axis=0)
-    rows = (1 + ratio(rows, jnp.mean(rows))) / 2
+    rows = ratio(rows, jnp.mean(rows))
+    # Where all rows are alike they differ by the probes' noise, and are drawn to their mean.
+    likeness = jnp.mean(jnp.sqrt(rows)) ** 8
+    rows = (rows + likeness) / (1 + likeness)
     scaling = slack / (slack + rows[:, None] * columns)
-    return lambda gradient: scaling * gradient
+    # Sherman and Morrison's formula, for each row.
+    scaled = scaling * along
+    scaled *= jnp.sqrt(radial / (slack + radial * jnp.sum(scaled * along, axis=1, keepdims=True)))
+    return lambda gradient: (
+        scaling * gradient - scaled * jnp.sum(scaled * gradient, axis=1, keepdims=True)
+    )
 
 
 def _by_blocks(problem: Problem, factor: jax.Array, rho: Data, slack: jax.Array) -> Product:

@@ -137,10 +137,13 @@ class ConjugateGradients(LocalSteps):
     """For any constraints: preconditioned conjugate gradients on the subproblem's own objective."""
 
     wall: Data = 100.0  # the steepness of a soft limit on the trace, in typical eigenvalues
+    longest: Data = 4.0  # the most iterations after steps that ran out, over the usual budget
     finest: Data = 200.0  # the multipliers carry the rounding of 𝒜X over ρ
 
     def minimise(self, memory: Any, factor: jax.Array, state: State, params: "Params") -> Improved:
-        controls = state.controls
+        controls, usual = state.controls, self.budget(params)
+        # Each step starts its directions anew, so a hard subproblem gains by longer ones.
+        budget = jnp.clip(2 * state.report.local_iterations, usual, self.longest * usual)
         return Improved(
             *minimise_lagrangian(
                 params.problem,
@@ -149,7 +152,7 @@ class ConjugateGradients(LocalSteps):
                 params.row_rho(state),
                 controls.alpha,
                 controls.local_tolerance,
-                self.budget(params),
+                budget.astype(jnp.int32),
                 self.wall,
             )
         )

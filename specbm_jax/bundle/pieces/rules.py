@@ -29,7 +29,7 @@ class AdaptiveAlpha(Rule):
     growth: Data = 4.0
     roomy: Data = 0.125  # below this share α halves, and is then still far from `crowded`
     nearly_feasible: Data = 0.1  # with a larger violation, tr X says little of the solution's
-    forgiveness: Data = 0.2  # the most that the descent test overlooks, as a share of `tol`
+    forgiveness: Data = 0.2  # what the descent test overlooks, as a share of `tol`
     noise: Data = 3000.0  # F's own error in units of rounding, which float32 makes exceed that
     patience: Data = 30  # steps without progress; a tuned solve takes about ten in all
 
@@ -97,7 +97,8 @@ class AdaptiveRho(AdaptiveAlpha):
     def _change(self, before: State, after: State, params: "Params") -> jax.Array:
         report, last, tol = after.report, before.report, params.tol
         errors = report.errors(params.problem)
-        exhausted = params.enrichment.ran_out(report, params)
+        unfinished = report.local_gradient > before.controls.local_tolerance
+        exhausted = params.enrichment.ran_out(report, params) & unfinished
         outer = jnp.maximum(report.violation, errors.drift)
         easy = report.local_iterations < self.easy_iterations
         slow = report.violation > self.good_fall * last.violation
