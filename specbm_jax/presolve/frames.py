@@ -30,7 +30,7 @@ def with_frames(problem: Problem) -> Problem:
     if terms is None or terms.pieces or is_traced(problem.cone):
         return problem
     order = np.argsort(terms.index)
-    index, rows, columns, values = (part[order] for part in terms[:4])
+    index, rows, columns, values, _ = terms.at(order)
     if not np.array_equal(index, np.arange(problem.m)) or np.any(rows // size != columns // size):
         return problem
     owners = np.full((problem.n, size), -1, np.int32)

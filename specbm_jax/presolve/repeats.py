@@ -58,7 +58,7 @@ def without_repeats(system: System) -> tuple[System, Repeats] | None:
 
     lengths, number = np.sqrt(np.bincount(leader, multiple**2, m)), np.cumsum(stays) - 1
     shares = scipy.sparse.csr_array((multiple / lengths[leader], (np.arange(m), number[leader])))
-    index, rows, columns, values = (part[stays[terms.index]] for part in terms[:4])
+    index, rows, columns, values, _ = terms.at(stays[terms.index])
     pieces = tuple((int(number[k]), piece) for k, piece in terms.pieces)
     kept = Terms(number[index].astype(np.int32), rows, columns, values * lengths[index], pieces)
     cone = Equalities(floats((lengths * system.b)[stays]))
@@ -67,7 +67,7 @@ def without_repeats(system: System) -> tuple[System, Repeats] | None:
 
 def _differ(system: System, leader: np.ndarray, multiple: np.ndarray) -> np.ndarray:
     """Which constraints are not, to rounding, that multiple of their leader."""
-    terms, b, rounding = system.terms, system.b, 16 * np.finfo(system.b.dtype).eps
+    terms, b, rounding = system.terms, system.b, system.rounding
     suspects = np.flatnonzero(leader != np.arange(len(b)))
     places = np.unique(terms.rows.astype(np.int64) * system.n + terms.columns, return_inverse=True)
     matrix = scipy.sparse.csr_array(

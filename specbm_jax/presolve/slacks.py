@@ -44,6 +44,10 @@ def with_slacks_folded(system: System) -> tuple[System, Slacks] | None:
     is_slack[cost.rows] = is_slack[cost.columns] = False
     for _, piece in (*cost.pieces, *terms.pieces):
         is_slack &= ~piece.vectors.any(axis=1)
+    # A row that has a constraint to itself is fixed, and folding it would only add a bound.
+    lengths = np.bincount(terms.index, minlength=system.cone.size)
+    lengths[[index for index, _ in terms.pieces]] += 1
+    is_slack[terms.rows[lengths[terms.index] == 1]] = False
     folded = is_slack[terms.rows]
     if not folded.any() or folded.all():
         return None

@@ -1,14 +1,18 @@
 """A problem as lists of terms, which is the form that the stages of presolve work on."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from specbm_jax.problem.assemble import assemble
 from specbm_jax.problem.cones import Cone, Equalities
 from specbm_jax.problem.extract import constraint_terms, cost_terms
 from specbm_jax.problem.problem import Problem
 from specbm_jax.problem.terms import Terms, merged
+
+Product = Callable[[np.ndarray], np.ndarray]
 
 
 class System(NamedTuple):
@@ -32,6 +36,27 @@ class System(NamedTuple):
     def b(self) -> np.ndarray:
         assert isinstance(self.cone, Equalities)
         return np.asarray(self.cone.b)
+
+    @property
+    def sides(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper bound of each constraint. They are NaN in a ball."""
+        if isinstance(cone := self.cone, Equalities):
+            return self.b, self.b
+        ball = False if cone.ball is None else cone.ball
+        return np.where(ball, np.nan, cone.lower), np.where(ball, np.nan, cone.upper)
+
+    @property
+    def rounding(self) -> float:
+        return 16 * float(np.finfo(self.sides[0].dtype).eps)
+
+    def dual_operator(self, y: np.ndarray, cost_weight: float) -> Product:
+        """The product of 𝒜*y − C with a vector."""
+        parts = (self.terms, np.asarray(y, float)), (self.cost, np.array([-cost_weight]))
+        entries = [(t.values * w[t.index] / 2, t.rows, t.columns) for t, w in parts]
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        half = scipy.sparse.csr_array((values, (rows, columns)), (self.n, self.n))
+        pieces = [(p.vectors, w[k] * p.weights) for t, w in parts for k, p in t.pieces]
+        return lambda x: sum((V @ (w * (x @ V)) for V, w in pieces), half @ x + x @ half)
 
     def image(self, factor: np.ndarray) -> np.ndarray:
         index, rows, columns, values, pieces = self.terms

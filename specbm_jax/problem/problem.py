@@ -12,6 +12,7 @@ from specbm_jax.linalg.dense import inner, norm
 from specbm_jax.linalg.matrices import Matrix, Product
 from specbm_jax.problem.cones import Cone, Equalities
 from specbm_jax.problem.constraints import ConstraintMap, DiagonalMap
+from specbm_jax.problem.orthogonal import ProjectedMap
 from specbm_jax.pytree import Data, Pytree, floats, is_traced, ratio, static
 
 _NEAR_ZERO = 1e-3
@@ -121,9 +122,11 @@ class Problem(Pytree):
         return inner(factor, self.cost @ factor)
 
     def feasible_factor(self, factor: jax.Array) -> jax.Array:
-        """An exactly feasible factor nearby where scaling its rows gives one, or else itself."""
+        """A factor nearby that meets those constraints which have a closed form."""
         if self.fixes_blocks:
             return self.frames.retract(factor)
+        if isinstance(self.constraints, ProjectedMap):
+            return self.constraints.project(factor)
         if not self.fixes_diagonal:
             return factor
         constraints: Any = self.constraints

@@ -12,6 +12,7 @@ import numpy as np
 from specbm_jax.bundle.defaults import default_rank
 from specbm_jax.bundle.params import Params
 from specbm_jax.bundle.start import Start
+from specbm_jax.certify.margin import with_margin
 from specbm_jax.errors import InputError
 from specbm_jax.iterate.scout import first_rank
 from specbm_jax.iterate.warm import warm_point, warmed
@@ -19,7 +20,7 @@ from specbm_jax.linalg.matrices import Diagonal
 from specbm_jax.presolve.blocks import Plan
 from specbm_jax.presolve.padding import padded
 from specbm_jax.presolve.reduction import Reduction, unreduced
-from specbm_jax.presolve.stages import presolve
+from specbm_jax.presolve.stages import face_of, presolve
 from specbm_jax.problem.problem import Problem
 from specbm_jax.pytree import floats
 from specbm_jax.runtime.clock import Abandoned, Clock
@@ -130,11 +131,22 @@ class Pipeline:
             with contextlib.suppress(Abandoned):
                 rounded = self.programs.call(rounding, params.problem, solution.factor, params.seed)
         solution, rounded = jax.tree.map(_plain, devices.gather((solution, rounded)))
-        solution = reduction.restored(solution, float(options.tol))
+        solution = self._restored(solution, reduction)
         solution = solution.replace(method=routes.describe(params, reduction.notes))
         return self.problem.present(
             solution, None if rounded is None else reduction.rows.put_back(rounded)
         )
+
+    def _restored(self, solution: Solution, reduction: Reduction) -> Solution:
+        tol, is_ray = float(self.options.tol), solution.status == Status.INFEASIBLE
+        face = face_of(reduction)
+        if face is None or not (is_ray or np.isfinite(solution.bound)):
+            return reduction.restored(solution, tol)
+        numbers = solution.replace(factor=None, history=None)
+        changed, margin = jax.device_get(with_margin(numbers, reduction.problem, tol))
+        solution = reduction.restored(solution.replace(**jax.tree.map(_plain, changed)), tol)
+        unit = 1 if is_ray else -self.problem.unit
+        return solution.replace(dual=unit * face.lifted(solution.dual / unit, margin, not is_ray))
 
     def _params(
         self, reduction: Reduction, warm_start: Solution | None, devices: Devices

@@ -1,0 +1,105 @@
+"""Facial reduction: solve on the face that the constraints pin X to, where a dual optimum exists.
+
+The whole problem may have none. But a y that is strictly feasible on the face becomes feasible
+everywhere once the pinning constraints' multipliers are large enough, and those cost nothing.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from specbm_jax.linalg.matrices import LowRank
+from specbm_jax.presolve.pins import Links, Normals, find_links, find_normals
+from specbm_jax.presolve.reduction import Selection
+from specbm_jax.presolve.system import System
+from specbm_jax.problem.cones import Equalities
+from specbm_jax.problem.terms import Terms, merged
+
+_POWER_STEPS = 20
+_SAFETY = 1.5  # the power method's estimate is too low
+
+
+class Face(NamedTuple):
+    whole: System
+    links: Links
+    normals: Normals
+    constraints: Selection
+
+    @property
+    def note(self) -> str:
+        left = self.links.basis.shape[1] - self.normals.vectors.shape[1]
+        return f"a face of {left:,} of the {self.whole.n:,} dimensions"
+
+    def reduce(self, factor: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        y = self.constraints.take(np.where(self.normals.weights == 0, y, 0))
+        return (self.links.basis.T @ factor).astype(factor.dtype), y
+
+    def restore(
+        self, factor: np.ndarray, y: np.ndarray, is_ray: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return (self.links.basis @ factor).astype(factor.dtype), self.constraints.put_back(y)
+
+    def lifted(self, y: np.ndarray, margin: float, cost_weight: float) -> np.ndarray:
+        """A y of the same value whose λmax exceeds that on the face by at most `margin`."""
+        basis, normals = self.links.basis, self.normals.vectors
+        product = self.whole.dual_operator(y, cost_weight)
+
+        def across(vector: np.ndarray) -> np.ndarray:
+            inside = basis.T @ vector
+            return vector - basis @ (inside - normals @ (normals.T @ inside))
+
+        vector, coupling = np.random.default_rng(0).normal(size=self.whole.n), 0.0
+        for _ in range(_POWER_STEPS):
+            vector = across(vector)
+            image = product(vector / (np.linalg.norm(vector) or 1))
+            vector, coupling = product(image), _SAFETY * float(np.linalg.norm(image))
+        # The least eigenvalue, off the face, of the sum of the two kinds.
+        of_links, of_normals = self.links.strength, self.normals.strength
+        strength = min(of_links / 2, min(1 / 2, of_links / 4) * of_normals)
+        push = coupling * (1 + coupling / margin) / strength
+        return (y - push * (self.links.weights + self.normals.weights)).astype(y.dtype)
+
+
+def on_its_face(system: System) -> tuple[System, Face] | None:
+    lower, upper = system.sides
+    if not (np.any(lower == 0) or np.any(upper == 0)):
+        return None
+    system = system._replace(terms=merged(system.terms, system.n))
+    links = find_links(system)
+    normals = find_normals(system, links.basis)
+    left = links.basis.shape[1]
+    if not 0 < left - normals.vectors.shape[1] < system.n:
+        return None
+
+    cost, terms = (_in_basis(part, links.basis, system) for part in (system.cost, system.terms))
+    # A constraint that now reads nothing goes, unless that shows it to be infeasible.
+    kept = ~((lower <= 0) & (upper >= 0))
+    kept[terms.index] = kept[[index for index, _ in terms.pieces]] = True
+    if not kept.any():
+        return None
+    chosen = Selection(kept, int(np.count_nonzero(kept)))
+    number = (np.cumsum(kept) - 1).astype(np.int32)
+    pieces = tuple((int(number[index]), piece) for index, piece in terms.pieces)
+    terms = terms._replace(index=number[terms.index], pieces=pieces)
+    cone: Any = system.cone
+    names = ("b",) if isinstance(cone, Equalities) else ("lower", "upper", "ball")
+    parts = {name: getattr(cone, name) for name in names}
+    cone = cone.replace(**{k: chosen.take(x) for k, x in parts.items() if x is not None})
+    return System(cost, terms, cone, left), Face(system, links, normals, chosen)
+
+
+def _in_basis(terms: Terms, basis: Any, system: System) -> Terms:
+    """What is left of a sum that cancels is rounding, and must not become a constraint."""
+    entries, left = basis.tocoo(), basis.shape[1]
+    place, weight = np.zeros(system.n, np.int32), np.zeros(system.n)
+    place[entries.row], weight[entries.row] = entries.col, entries.data
+    values = terms.values * weight[terms.rows] * weight[terms.columns]
+    moved = Terms(terms.index, place[terms.rows], place[terms.columns], values)
+    sums, sizes = (merged(moved._replace(values=x), left) for x in (values, np.abs(values)))
+
+    def in_basis(piece: LowRank) -> LowRank:
+        vectors, sizes = basis.T @ piece.vectors, abs(basis).T @ np.abs(piece.vectors)
+        return piece.replace(vectors=vectors * (np.abs(vectors) > system.rounding * sizes))
+
+    pieces = tuple((index, in_basis(piece)) for index, piece in terms.pieces)
+    return sums.at(np.abs(sums.values) > system.rounding * sizes.values)._replace(pieces=pieces)
