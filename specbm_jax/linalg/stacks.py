@@ -9,10 +9,23 @@ import numpy as np
 
 # The lengths that a step may have. They are 1% apart near 1, and reach a little beyond it.
 _LENGTHS = 1.125 * np.linspace(0, 1, 257)[1:] ** 2.5
+# On small matrices, calling a library or turning a loop costs more than the arithmetic.
+_LARGEST_FUSED = 12
+_LARGEST_UNROLLED = 24
 
 
 def transposed(stack: jax.Array) -> jax.Array:
     return stack.swapaxes(-1, -2)
+
+
+def product(left: jax.Array, right: jax.Array) -> jax.Array:
+    if left.shape[-1] > _LARGEST_FUSED:
+        return left @ right
+    return jnp.sum(left[..., None] * right[..., None, :, :], axis=-2)
+
+
+def congruent(basis: jax.Array, stack: jax.Array) -> jax.Array:
+    return product(product(transposed(basis), stack), basis)
 
 
 def symmetric(stack: jax.Array) -> jax.Array:
@@ -72,5 +85,6 @@ def longest_steps(middle: jax.Array, beside: jax.Array) -> jax.Array:
         return jnp.where(pivots > 0, following, -1), None
 
     first = 1 + lengths * middle[:, :1]
-    last, _ = jax.lax.scan(eliminate, first, (middle.T[1:], beside.T))
+    unroll = middle.shape[-1] <= _LARGEST_UNROLLED
+    last, _ = jax.lax.scan(eliminate, first, (middle.T[1:], beside.T), unroll=unroll)
     return jnp.max(jnp.where(last > 0, lengths, 0), axis=1)

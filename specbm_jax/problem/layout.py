@@ -72,6 +72,17 @@ class Group(Pytree):
         half = jnp.einsum("ckij,cjb->ckib", self.matrices if matrices is None else matrices, G)
         return jnp.einsum("ckib,cia->ckba", half, G)
 
+    def scaled(self, G: jax.Array, m: int) -> tuple[Product, Product]:
+        """D -> 𝒜(G·D·Gᵀ), and its adjoint."""
+        if self.owners is None:
+            # The Schur complement needs these matrices anyway.
+            group = self.replace(matrices=self.congruent(G))
+            return lambda D: group.apply(D, m), group.adjoint
+        return (
+            lambda D: self.apply(stacks.congruent(stacks.transposed(G), D), m),
+            lambda y: stacks.congruent(G, self.adjoint(y)),
+        )
+
     def add_schur(self, total: jax.Array, G: jax.Array) -> jax.Array:
         """`total` plus the m×m matrix ⟨Aᵢ, W·Aⱼ·W⟩, where W = G·Gᵀ."""
         count, k, size, _ = self.matrices.shape

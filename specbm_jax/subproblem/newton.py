@@ -15,7 +15,7 @@ from jax.scipy.linalg import cho_solve
 
 from specbm_jax.linalg import stacks
 from specbm_jax.linalg.dense import inner
-from specbm_jax.linalg.stacks import transposed
+from specbm_jax.linalg.stacks import product, transposed
 from specbm_jax.problem.cones import Cone, Equalities
 from specbm_jax.problem.layout import Layout
 from specbm_jax.pytree import Carry, Data, ratio
@@ -52,7 +52,7 @@ class Point(NamedTuple):
 
     @property
     def blocks(self) -> list[jax.Array]:
-        return [F @ transposed(F) for F in self.factors]
+        return [product(F, transposed(F)) for F in self.factors]
 
 
 class _Direction(NamedTuple):
@@ -99,10 +99,8 @@ def newton_step(
     damping = system.rho + compliance
     factor = shifted_cholesky(layout.schur(scalings), damping)
 
-    def scaled(blocks: Any) -> list[jax.Array]:
-        return _each(lambda G, M: transposed(G) @ M @ G, scalings, blocks)
-
-    scaled_residuals = scaled(dual_residuals)
+    maps = _each(lambda group, G: group.scaled(G, layout.m), layout.groups, scalings)
+    scaled_residuals = _each(stacks.congruent, scalings, dual_residuals)
 
     def direction(corrects: jax.Array, last: _Direction) -> _Direction:
         """First the predictor, from a `last` of zeros, and then its corrector."""
@@ -118,9 +116,9 @@ def newton_step(
 
         def refine(_: jax.Array, carry: Carry) -> Carry:
             dX, dz = carry
-            moved = layout.apply(_each(lambda G, D: G @ D @ transposed(G), scalings, dX))
+            moved = sum(apply(D) for (apply, _), D in zip(maps, dX, strict=True))
             change = cho_solve((factor, True), target - moved - damping * dz)
-            return _each(jnp.add, dX, scaled(layout.adjoint(change))), dz + change
+            return _each(lambda D, pair: D + pair[1](change), dX, maps), dz + change
 
         first = _each(jnp.subtract, totals, scaled_residuals), jnp.zeros_like(point.z)
         refined, dz = jax.lax.fori_loop(0, 1 + corrects * refinements, refine, first)
@@ -143,7 +141,7 @@ def newton_step(
     primal, dual = jnp.minimum(share * found.lengths, 1)
 
     def moved_factor(G: jax.Array, root: jax.Array, dX: jax.Array) -> jax.Array:
-        return G @ stacks.cholesky(stacks.diagonal(root) + primal * dX)
+        return product(G, stacks.cholesky(stacks.diagonal(root) + primal * dX))
 
     prices = point.prices + dual * found.prices
     z = jnp.where(sides.equal, point.z + dual * found.dz, jnp.sum(sides.signs * prices, axis=0))
@@ -178,14 +176,14 @@ def _each(function: Callable[..., Any], *groups: Any) -> list[Any]:
 
 def _scaling(F: jax.Array, Z: jax.Array) -> tuple[jax.Array, jax.Array]:
     """G, and the diagonal of Λ."""
-    squares, vectors = stacks.eigh(transposed(F) @ Z @ F)
+    squares, vectors = stacks.eigh(stacks.congruent(F, Z))
     roots = jnp.sqrt(squares)
-    return F @ (vectors * jax.lax.rsqrt(roots)[:, None, :]), roots
+    return product(F, vectors * jax.lax.rsqrt(roots)[:, None, :]), roots
 
 
 def _total_change(centre: Data, root: jax.Array, dX: jax.Array, dZ: jax.Array) -> jax.Array:
     """The scaled dX + dZ that leads to XZ = centre·I, allowing for the predictor's product."""
-    wanted = stacks.diagonal(centre - root**2) - stacks.symmetric(dX @ dZ)
+    wanted = stacks.diagonal(centre - root**2) - stacks.symmetric(product(dX, dZ))
     return 2 * wanted / (root[:, :, None] + root[:, None, :])
 
 

@@ -50,6 +50,7 @@ class WholeBlocks(Subproblem):
     aim: Data = 1e-3  # as a share of `tol`: further digits are cheap, and X lags the objective
     boldness: Data = 0.9  # the least share of the way to the boundary that a step goes
     refinements: Data = 1  # of the corrector, which keep X feasible as the system degrades
+    unrefined: Data = 6  # the first iterations, whose errors the later ones remove
     work: Data = 2e10  # multiplications a step, so that it ends soon by a count and not by a clock
     most_iterations: Data = 100  # from one start
     patience: Data = 6  # iterations without gain, once the error is small
@@ -139,9 +140,8 @@ class WholeBlocks(Subproblem):
         return _Attempt(point, here, here, residual, count, count, jnp.array(False), number)
 
     def _iterated(self, old: _Attempt, system: System, aim: Data, params: "Params") -> _Attempt:
-        point, share = newton_step(
-            system, old.point, old.last.image, self.boldness, self.refinements
-        )
+        refinements = self.refinements * (old.iterations >= self.unrefined)
+        point, share = newton_step(system, old.point, old.last.image, self.boldness, refinements)
         dual_residual = (1 - share) * old.dual_residual
         last = _measured(point, dual_residual, system, params.problem)
         best = select(last.error < old.best.error, last, old.best)
