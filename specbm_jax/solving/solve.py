@@ -33,6 +33,7 @@ from specbm_jax.solving.traced import solve_traced
 _DEFAULT_ITERATIONS = 1000
 # A bundle that cannot grow starts with more room.
 _LEAST_TRACED_RANK = 12
+_TRACED_START = 1.0  # nearer than the usual first start, which then follows if this one fails
 _TRACED_AIM = 0.1
 
 
@@ -129,7 +130,8 @@ def _traced_params(problem: Problem, options: Options) -> Params:
 def _for_pipelines(params: Params) -> Params:
     """A program that runs again and again can afford no spare digits and no spare steps."""
     if isinstance(whole := params.subproblem, WholeBlocks):
-        return params.replace(subproblem=whole.replace(aim=floats(_TRACED_AIM)))
+        whole = whole.replace(aim=floats(_TRACED_AIM), starts=(_TRACED_START, *whole.starts))
+        return params.replace(subproblem=whole)
     if isinstance(steps := params.enrichment, FeasibleSteps):
         return params.replace(enrichment=steps.replace(gradual_below=floats(0)))
     return params
