@@ -12,11 +12,16 @@ from specbm_jax.linalg.matrices import LowRank
 from specbm_jax.presolve.pins import Links, Normals, find_links, find_normals
 from specbm_jax.presolve.reduction import Selection
 from specbm_jax.presolve.system import System
-from specbm_jax.problem.cones import Equalities
 from specbm_jax.problem.terms import Terms, merged
 
 _POWER_STEPS = 20
 _SAFETY = 1.5  # the power method's estimate is too low
+
+
+class Lift(NamedTuple):
+    margin: float  # by how much λmax may exceed that on the face
+    unit: float  # of the vector that is restored, over y
+    cost_weight: float  # zero for a ray
 
 
 class Face(NamedTuple):
@@ -24,6 +29,7 @@ class Face(NamedTuple):
     links: Links
     normals: Normals
     constraints: Selection
+    lift: Lift | None = None  # without it, a restored y is only good for a warm start
 
     @property
     def note(self) -> str:
@@ -37,7 +43,10 @@ class Face(NamedTuple):
     def restore(
         self, factor: np.ndarray, y: np.ndarray, is_ray: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        return (self.links.basis @ factor).astype(factor.dtype), self.constraints.put_back(y)
+        y = self.constraints.put_back(y)
+        if (lift := self.lift) is not None:
+            y = lift.unit * self.lifted(y / lift.unit, lift.margin, lift.cost_weight)
+        return (self.links.basis @ factor).astype(factor.dtype), y
 
     def lifted(self, y: np.ndarray, margin: float, cost_weight: float) -> np.ndarray:
         """A y of the same value whose λmax exceeds that on the face by at most `margin`."""
@@ -77,15 +86,8 @@ def on_its_face(system: System) -> tuple[System, Face] | None:
     kept[terms.index] = kept[[index for index, _ in terms.pieces]] = True
     if not kept.any():
         return None
-    chosen = Selection(kept, int(np.count_nonzero(kept)))
-    number = (np.cumsum(kept) - 1).astype(np.int32)
-    pieces = tuple((int(number[index]), piece) for index, piece in terms.pieces)
-    terms = terms._replace(index=number[terms.index], pieces=pieces)
-    cone: Any = system.cone
-    names = ("b",) if isinstance(cone, Equalities) else ("lower", "upper", "ball")
-    parts = {name: getattr(cone, name) for name in names}
-    cone = cone.replace(**{k: chosen.take(x) for k, x in parts.items() if x is not None})
-    return System(cost, terms, cone, left), Face(system, links, normals, chosen)
+    reduced = System(cost, terms, system.cone, left).restricted(np.ones(left, bool), kept)
+    return reduced, Face(system, links, normals, Selection.of(kept))
 
 
 def _in_basis(terms: Terms, basis: Any, system: System) -> Terms:

@@ -21,6 +21,10 @@ class Selection(NamedTuple):
     hands: int = 1
     order: np.ndarray | None = None  # the kept rows, if they do not stay in their own order
 
+    @classmethod
+    def of(cls, kept: np.ndarray) -> "Selection":
+        return cls(kept, int(np.count_nonzero(kept)))
+
     @property
     def keeps_order(self) -> bool:
         return self.hands == 1 and self.order is None
@@ -88,6 +92,13 @@ class Reduction(NamedTuple):
     @property
     def notes(self) -> tuple[str, ...]:
         return tuple(stage.note for stage in self.stages)
+
+    def after(self, stage: Stage) -> "Reduction":
+        """The same, from the problem that `stage` reduced to this one's, whose measure is lost."""
+        return self._replace(
+            stages=(stage, *self.stages),
+            infeasibility=None,
+        )
 
     def reduce(self, factor: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         for stage in self.stages:

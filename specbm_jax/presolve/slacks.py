@@ -59,12 +59,5 @@ def with_slacks_folded(system: System) -> tuple[System, Slacks] | None:
     lower, upper = system.b.copy(), system.b.copy()
     lower[slacks.index[slacks.values > 0]] = -np.inf
     upper[slacks.index[slacks.values < 0]] = np.inf
-    kept = Selection(~is_slack, n - int(np.count_nonzero(is_slack)))
-
-    def renumbered(part: Terms, left: np.ndarray | slice) -> Terms:
-        rows, columns = kept.renumber(part.rows[left]), kept.renumber(part.columns[left])
-        pieces = tuple((k, p.replace(vectors=kept.take(p.vectors))) for k, p in part.pieces)
-        return Terms(part.index[left], rows, columns, part.values[left], pieces)
-
-    rest = System(renumbered(cost, slice(None)), renumbered(terms, ~folded), system.cone, kept.size)
+    kept, rest = Selection.of(~is_slack), system.restricted(~is_slack, np.ones(len(lower), bool))
     return rest._replace(cone=Region(floats(lower), floats(upper))), Slacks(rest, kept, slacks)

@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import scipy.sparse
 
+from specbm_jax.presolve.reduction import Selection
 from specbm_jax.problem.assemble import assemble
 from specbm_jax.problem.cones import Cone, Equalities
 from specbm_jax.problem.extract import constraint_terms, cost_terms
@@ -68,6 +70,25 @@ class System(NamedTuple):
 
     def infeasibility(self, factor: np.ndarray) -> float:
         return float(np.linalg.norm(self.image(factor) - self.b) / np.linalg.norm(self.b))
+
+    def restricted(self, rows: np.ndarray, constraints: np.ndarray) -> "System":
+        """Only these rows and constraints, and the terms that lie within them."""
+        kept, chosen = Selection.of(rows), Selection.of(constraints)
+
+        def within(terms: Terms, owners: Selection) -> Terms:
+            left = terms.at(owners.kept[terms.index] & rows[terms.rows] & rows[terms.columns])
+            number = owners.renumber(np.arange(len(owners.kept), dtype=np.int32))
+            pieces = tuple(
+                (int(number[index]), piece.replace(vectors=kept.take(piece.vectors)))
+                for index, piece in terms.pieces
+                if owners.kept[index] and piece.vectors[rows].any()
+            )
+            ends = kept.renumber(left.rows), kept.renumber(left.columns)
+            return Terms(number[left.index], *ends, left.values, pieces)
+
+        cone = jax.tree.map(lambda part: chosen.take(part) if np.ndim(part) else part, self.cone)
+        cost = within(self.cost, Selection.of(np.ones(1, bool)))
+        return System(cost, within(self.terms, chosen), cone, kept.size)
 
     def assembled(self, original: Problem) -> Problem:
         cost, terms = (merged(part, self.n) for part in (self.cost, self.terms))

@@ -18,7 +18,7 @@ from specbm_jax.problem.constraints import (
 )
 from specbm_jax.problem.problem import Scales, typical_size
 from specbm_jax.problem.terms import Terms, sum_by
-from specbm_jax.problem.trace import find_trace_weights
+from specbm_jax.problem.trace import find_trace_weights, least_trace
 from specbm_jax.pytree import Data, floats, is_traced, namespace
 
 # Where this share of the entries is set, a dense product is faster and no larger.
@@ -81,7 +81,8 @@ def assemble(
     constraints = _diagonal_map(terms, cone, size) or _sparse_map(terms, size, cone.size)
     rows = _row_norms(terms, cone)
     weights, exact = find_trace_weights(terms, cone, size)
-    sizes = {"trace": guess_trace(cone, rows)}
+    guess = guess_trace(cone, rows)
+    sizes = {"trace": namespace(guess).maximum(guess, least_trace(terms, cone, size))}
     if weights is not None:
         xp = namespace(cone)
         upper, lower = (

@@ -30,6 +30,20 @@ def find_trace_weights(terms: Terms, cone: Cone, size: int) -> tuple[np.ndarray 
     return (_diagonal_cover(terms, above, below, size)[0] if fixing is None else fixing), False
 
 
+def least_trace(terms: Terms, cone: Cone, size: int) -> float:
+    """What the constraints that are diagonal and positive ask of the trace."""
+    if is_traced(terms.values, cone) or getattr(cone, "ball", None) is not None:
+        return 0
+    lower = np.asarray(cone.b if isinstance(cone, Equalities) else cone.lower, float)
+    others = (terms.rows != terms.columns) | (terms.values <= 0)
+    counts = (lower > 0) & (np.bincount(terms.index, others, cone.size) == 0)
+    counts[[index for index, _ in terms.pieces]] = False
+    index, rows, _, values, _ = terms.at(counts[terms.index])
+    heaviest = np.zeros(cone.size)
+    np.maximum.at(heaviest, index, values * np.bincount(rows, minlength=size)[rows])
+    return float(np.sum(lower[heaviest > 0] / heaviest[heaviest > 0]))
+
+
 def _diagonal_cover(
     terms: Terms, above: np.ndarray, below: np.ndarray, size: int
 ) -> tuple[np.ndarray | None, bool]:

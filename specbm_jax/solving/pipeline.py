@@ -3,16 +3,17 @@
 import contextlib
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from specbm_jax.bundle.defaults import default_rank
+from specbm_jax.bundle.defaults import LEAST_TOLERANCE, default_rank
 from specbm_jax.bundle.params import Params
 from specbm_jax.bundle.start import Start
-from specbm_jax.certify.margin import with_margin
+from specbm_jax.certify.margin import restored
+from specbm_jax.certify.parts import joined
 from specbm_jax.errors import InputError
 from specbm_jax.iterate.scout import first_rank
 from specbm_jax.iterate.warm import warm_point, warmed
@@ -20,7 +21,7 @@ from specbm_jax.linalg.matrices import Diagonal
 from specbm_jax.presolve.blocks import Plan
 from specbm_jax.presolve.padding import padded
 from specbm_jax.presolve.reduction import Reduction, unreduced
-from specbm_jax.presolve.stages import face_of, presolve
+from specbm_jax.presolve.stages import presolve
 from specbm_jax.problem.problem import Problem
 from specbm_jax.pytree import floats
 from specbm_jax.runtime.clock import Abandoned, Clock
@@ -29,7 +30,7 @@ from specbm_jax.runtime.memory import NARROWEST_BUNDLE, affordable_rank, require
 from specbm_jax.runtime.programs import Programs
 from specbm_jax.solution import Solution
 from specbm_jax.solving import routes
-from specbm_jax.solving.host import HostDriver
+from specbm_jax.solving.host import HostDriver, Progress
 from specbm_jax.solving.options import Options
 from specbm_jax.status import RAYS, Status
 from specbm_jax.storage.checkpoints import Checkpoint, Request, holds_whole_blocks
@@ -60,11 +61,33 @@ class Pipeline:
         def gives_way(work: float) -> bool:
             return work > routes.WORK_OF_COMPILING and routes.has_had_its_turn(work, fallback())
 
-        first = self._pass(presolve(problem), options.warm_start, gives_way)
+        if (split := routes.split(problem, options.max_rank)) is None:
+            first = self._pass(presolve(problem), options.warm_start, gives_way)
+        else:
+            first = self._in_parts(split, gives_way)
         spent = first.iterations >= options.max_iterations
         if first.status not in _FAILURES or spent or (plan := fallback()) is None:
             return first
         return self._rescued(first, plan)
+
+    def _in_parts(self, split: routes.Split, gives_way: Callable[[float], bool]) -> Solution:
+        options, tol = self.options, float(self.options.tol)
+        for _ in range(2):
+            quiet = replace(self, options=replace(options, callback=None, checkpoint=None))
+            small, _ = quiet._unpresented(split.small, None)
+            callback = options.callback and _raised_by(small.objective, options.callback)
+            loud = replace(self, options=replace(options, callback=callback))
+            large, _ = loud._unpresented(split.large, options.warm_start, gives_way)
+            both = self.problem.present(joined(self.problem, split.system, small, large, tol), None)
+            if both.status != Status.STALLED or not small.status == large.status == Status.OPTIMAL:
+                break
+            # The two objectives cancel, so each needs more digits.
+            share = (
+                tol / max(both.gap, both.infeasibility) * max(small.gap, large.gap, tol / 10) / 2
+            )
+            least = LEAST_TOLERANCE[self.problem.dtype.name]
+            options = replace(options, tol=floats(max(share, least)), warm_start=both)
+        return both
 
     def _rescued(self, first: Solution, plan: Plan) -> Solution:
         second = self._pass(unreduced(plan.build()), None, after=first)
@@ -88,14 +111,17 @@ class Pipeline:
             raise InputError("a bundle as wide as the problem cannot be split over devices")
         return reduction
 
-    def _pass(
+    def _pass(self, *arguments: Any, **named: Any) -> Solution:
+        return self.problem.present(*self._unpresented(*arguments, **named))
+
+    def _unpresented(
         self,
         reduction: Reduction,
         warm_start: Solution | None,
         gives_way: Callable[[float], bool] = lambda work: False,
         after: Solution | None = None,
-    ) -> Solution:
-        """One way from the presolved problem to an answer in the user's terms."""
+    ) -> tuple[Solution, Any]:
+        """One way from a presolved problem to a solution in the user's rows, and its rounding."""
         options, rounding = self.options, self.problem.rounding
         devices = Devices(options.mesh, (reduction.problem.n, reduction.problem.m))
         self.programs.devices = self.clock.devices = devices
@@ -131,22 +157,9 @@ class Pipeline:
             with contextlib.suppress(Abandoned):
                 rounded = self.programs.call(rounding, params.problem, solution.factor, params.seed)
         solution, rounded = jax.tree.map(_plain, devices.gather((solution, rounded)))
-        solution = self._restored(solution, reduction)
+        solution = restored(solution, reduction, float(options.tol))
         solution = solution.replace(method=routes.describe(params, reduction.notes))
-        return self.problem.present(
-            solution, None if rounded is None else reduction.rows.put_back(rounded)
-        )
-
-    def _restored(self, solution: Solution, reduction: Reduction) -> Solution:
-        tol, is_ray = float(self.options.tol), solution.status == Status.INFEASIBLE
-        face = face_of(reduction)
-        if face is None or not (is_ray or np.isfinite(solution.bound)):
-            return reduction.restored(solution, tol)
-        numbers = solution.replace(factor=None, history=None)
-        changed, margin = jax.device_get(with_margin(numbers, reduction.problem, tol))
-        solution = reduction.restored(solution.replace(**jax.tree.map(_plain, changed)), tol)
-        unit = 1 if is_ray else -self.problem.unit
-        return solution.replace(dual=unit * face.lifted(solution.dual / unit, margin, not is_ray))
+        return solution, None if rounded is None else reduction.rows.put_back(rounded)
 
     def _params(
         self, reduction: Reduction, warm_start: Solution | None, devices: Devices
@@ -195,6 +208,12 @@ def _require_agreement(devices: Devices, problem: Problem, settings: Sequence[An
     rounding = float(np.finfo(problem.dtype).eps) ** 0.5
     if not (devices.agree([problem.n, problem.m, *settings]) and devices.agree(sizes, rounding)):
         raise InputError("the processes were not all given the same problem and settings")
+
+
+def _raised_by(share: float, callback: Callable[[Progress], Any]) -> Callable[[Progress], Any]:
+    return lambda now: callback(
+        now._replace(objective=now.objective + share, dual_value=now.dual_value + share)
+    )
 
 
 def _plain(array: np.ndarray) -> Any:

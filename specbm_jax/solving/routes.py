@@ -4,11 +4,17 @@ Both are the same `step` with other pieces. Work is counted in multiplications a
 clock, so that a solve can be repeated.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from specbm_jax.bundle.defaults import WHOLE_SPACE_SIZE
 from specbm_jax.bundle.params import Params
 from specbm_jax.presolve.blocks import Plan, plan_blocks
+from specbm_jax.presolve.parts import small_and_large
+from specbm_jax.presolve.reduction import Reduction, unreduced
+from specbm_jax.presolve.stages import presolve
+from specbm_jax.presolve.system import System
 from specbm_jax.problem.constraints import EntryMap
 from specbm_jax.problem.problem import Problem
 from specbm_jax.solution import History
@@ -37,13 +43,35 @@ def whole_plan(problem: Problem, max_rank: int | None) -> Plan | None:
 
 def plan_to_start_with(problem: Problem, max_rank: int | None) -> Plan | None:
     """Whole blocks come first where they are cheap, and the bundle has no structure to use."""
-    is_special = problem.fixes_diagonal or isinstance(problem.constraints, EntryMap)
-    if (is_special and problem.n > WHOLE_SPACE_SIZE) or problem.m**3 / 3 > _CHEAP_WORK_IF_NARROW:
+    is_special = _is_special(problem) and problem.n > WHOLE_SPACE_SIZE
+    if is_special or problem.m**3 / 3 > _CHEAP_WORK_IF_NARROW:
         return None
     if (plan := whole_plan(problem, max_rank)) is None:
         return None
     cheap = _CHEAP_WORK_IF_NARROW if plan.width <= _NARROW_BLOCK else _CHEAP_WORK
     return plan if plan.work <= cheap else None
+
+
+class Split(NamedTuple):
+    system: System
+    small: Reduction
+    large: Reduction
+
+
+def split(problem: Problem, max_rank: int | None) -> Split | None:
+    """Small blocks that are independent of the large ones are held whole beside their bundle."""
+    system = None if _is_special(problem) else System.of(problem)
+    if system is None or (parts := small_and_large(system)) is None:
+        return None
+    small, large = (part.of(system).assembled(problem) for part in parts)
+    if (plan := plan_to_start_with(small, max_rank)) is None:
+        return None
+    reductions = unreduced(plan.build()), presolve(large)
+    return Split(system, *map(Reduction.after, reductions, parts))
+
+
+def _is_special(problem: Problem) -> bool:
+    return problem.fixes_diagonal or isinstance(problem.constraints, EntryMap)
 
 
 def has_had_its_turn(work: float, plan: Plan | None) -> bool:
