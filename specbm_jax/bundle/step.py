@@ -75,6 +75,7 @@ def _search(basis: Basis, candidate: Candidate, state: State, params: Params) ->
         seed=params.seed,
         iteration=state.iteration,
         wanted=max(params.current_width, 1),
+        local_iterations=basis.iterations,
     )
 
 

@@ -52,6 +52,7 @@ class LobpcgOnBasis(Lobpcg):
     """The same from the model's V. After local steps that holds the top cluster already."""
 
     degree: Data = 16
+    least_degree: Data = 4
     rounds: Data = 1
     dense_size: int = static(default=128)  # in so few steps, compiling the filter would not pay
 
@@ -59,7 +60,12 @@ class LobpcgOnBasis(Lobpcg):
         return wanted
 
     def step(self, memory: Any, search: Search) -> tuple[Eigenpairs, Any]:
-        pairs = self._refined(search.basis, search)
+        # Local steps that end soon show a wide eigengap, and the filter should not outlast them.
+        short = jnp.minimum(
+            jnp.maximum(search.local_iterations // 2, self.least_degree), self.degree
+        )
+        degree = jnp.where(search.local_iterations > 0, short, self.degree)
+        pairs = self.replace(degree=degree)._refined(search.basis, search)
         return pairs._replace(vectors=pairs.vectors[:, : search.start.shape[1]]), memory
 
     def first(self, memory: Any, search: Search) -> tuple[Eigenpairs, Any]:

@@ -64,6 +64,7 @@ class Search(Pytree):
     seed: Data
     iteration: Data
     wanted: int = static()
+    local_iterations: Data = 0  # that made the basis
 
     @property
     def product(self) -> Product:
