@@ -18,9 +18,6 @@ ROWS = "rows"
 # The kernel is several times slower on columns that do not fill a 32-byte vector.
 _VECTOR_BYTES = 32
 _COLUMNS_A_PASS = 8
-# The kernel shares its work out in large tasks, so a product of middling size would use one core.
-_PARTS = 4
-_SPLIT_HEIGHTS = range(2**12, 2**15, _PARTS)
 
 
 def vector_width(dtype: Any) -> int:
@@ -151,11 +148,9 @@ def _sample(rows: Data, columns: Data, factors: jax.Array) -> jax.Array:
 def _native_product(values: Data, columns: Data, pointers: Data, block: jax.Array) -> jax.Array:
     width = block.shape[1]
     padded = jnp.pad(block, ((0, 0), (0, -width % vector_width(block.dtype))))
-    height = len(pointers) - 1
-    is_tile = height < len(block) // _PARTS
-    rows = height // _PARTS if height in _SPLIT_HEIGHTS and not is_tile else height
-    parts = (pointers[first : first + rows + 1] for first in range(0, height, rows))
-    return jnp.concatenate([_kernel(values, columns, part, padded) for part in parts])[:, :width]
+    # The kernel gives a middling product one core. Splitting it gains a fifth where the cores
+    # share a cache, and doubles the time where they do not.
+    return _kernel(values, columns, pointers, padded)[:, :width]
 
 
 @jax.jit
