@@ -1,5 +1,6 @@
 """Sparse products, by JAX's native CSR kernel on a CPU, under `vmap`, `grad` and a device mesh."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -51,11 +52,12 @@ class Csr(Pytree):
         partners = np.concatenate([columns, rows], out=both)[by_row.indices]
         return cls(by_row.data, partners, by_row.indptr.astype(np.int32))
 
-    def filled(self, source: Data) -> "Csr":
-        """The matrix whose slots take the entries of `source` that this lookup names."""
+    def filled(self, source: Data, scale: float = 1) -> "Csr":
+        """The matrix whose slots take the entries of `scale`·`source` that this lookup names."""
         if isinstance(source, np.ndarray) and isinstance(self.values, np.ndarray):
-            return self.replace(values=source[self.values])
-        return self.replace(values=_on_mesh(self.mesh, _look_up, self.values, jnp.asarray(source)))
+            return self.replace(values=(scale * source)[self.values])
+        look_up = functools.partial(_look_up, scale)
+        return self.replace(values=_on_mesh(self.mesh, look_up, self.values, jnp.asarray(source)))
 
     def split_rows(self, mesh: Mesh, round_up: Callable[[int], int] = int) -> "Csr":
         """The same matrix as one equal block of rows for each device."""
@@ -81,11 +83,24 @@ class Csr(Pytree):
 
 
 def sampled_products(
-    left: jax.Array, right: jax.Array | None, rows: Data, columns: Data, mesh: Mesh | None
+    left: jax.Array,
+    right: jax.Array | None,
+    rows: Data,
+    columns: Data,
+    mesh: Mesh | None,
+    count: Data = None,
 ) -> jax.Array:
-    """The entries (rows, columns) of left·rightᵀ, or of left·leftᵀ."""
+    """The entries (rows, columns) of left·rightᵀ, or of left·leftᵀ. From `count` on they are 0."""
     factors = jnp.stack([left] if right is None else [left, right], axis=1)
-    return _on_mesh(mesh, _sample, rows, columns, factors)
+    if mesh is None:
+        return _sample(rows, columns, factors, count)
+    return _zero_from(count, _on_mesh(mesh, _sample, rows, columns, factors))
+
+
+def _zero_from(count: Data, entries: jax.Array) -> jax.Array:
+    if count is None:
+        return entries
+    return jnp.where(jnp.arange(len(entries), dtype=jnp.int32) < count, entries, 0)
 
 
 def _on_mesh(mesh: Mesh | None, function: Callable[..., Any], *arrays: Data) -> jax.Array:
@@ -110,8 +125,8 @@ def rows_of(array: Data, first: Data, count: int) -> jax.Array:
     return jax.lax.dynamic_slice_in_dim(array, first, count, allow_negative_indices=False)
 
 
-def _look_up(indices: Data, source: jax.Array) -> jax.Array:
-    return _on_its_own(lambda source: take(source, indices), source, indices)
+def _look_up(scale: float, indices: Data, source: jax.Array) -> jax.Array:
+    return _on_its_own(lambda source: scale * take(source, indices), source, indices)
 
 
 def _on_its_own(gather: Callable[..., jax.Array], source: jax.Array, indices: Data) -> jax.Array:
@@ -128,10 +143,10 @@ def _on_its_own(gather: Callable[..., jax.Array], source: jax.Array, indices: Da
     return jax.lax.cond(jnp.asarray(indices)[0] >= 0, gather, skip, source)
 
 
-def _sample(rows: Data, columns: Data, factors: jax.Array) -> jax.Array:
-    size, count, width = factors.shape
+def _sample(rows: Data, columns: Data, factors: jax.Array, count: Data = None) -> jax.Array:
+    size, sides, width = factors.shape
     if size <= 8 * width and width > _COLUMNS_A_PASS:
-        return (factors[:, 0] @ factors[:, -1].T)[rows, columns]
+        return _zero_from(count, (factors[:, 0] @ factors[:, -1].T)[rows, columns])
 
     # Written column by column, XLA fuses the gathers and holds no (entries, width) array.
     def add_columns(total: Any, block: jax.Array) -> tuple[jax.Array, None]:
@@ -139,10 +154,11 @@ def _sample(rows: Data, columns: Data, factors: jax.Array) -> jax.Array:
         return sum((left[:, 0, j] * right[:, -1, j] for j in range(block.shape[2])), total), None
 
     if width <= 1.5 * _COLUMNS_A_PASS:
-        return _on_its_own(lambda block: add_columns(0, block)[0], factors, rows)
+        return _on_its_own(lambda block: _zero_from(count, add_columns(0, block)[0]), factors, rows)
     padded = jnp.pad(factors, ((0, 0), (0, 0), (0, -width % _COLUMNS_A_PASS)))
-    passes = jnp.moveaxis(padded.reshape(size, count, -1, _COLUMNS_A_PASS), 2, 0)
-    return jax.lax.scan(add_columns, jnp.zeros(len(rows), factors.dtype), passes)[0]
+    passes = jnp.moveaxis(padded.reshape(size, sides, -1, _COLUMNS_A_PASS), 2, 0)
+    entries, _ = jax.lax.scan(add_columns, jnp.zeros(len(rows), factors.dtype), passes)
+    return _zero_from(count, entries)
 
 
 def _native_product(values: Data, columns: Data, pointers: Data, block: jax.Array) -> jax.Array:

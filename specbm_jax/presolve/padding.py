@@ -10,6 +10,7 @@ import numpy as np
 
 from specbm_jax.linalg.csr import Csr
 from specbm_jax.linalg.matrices import Diagonal, LowRank, Sum
+from specbm_jax.presolve.orders import entries_by_tiles, neighbours_together
 from specbm_jax.presolve.reduction import Reduction, Selection, pad, unreduced
 from specbm_jax.problem.cones import Equalities, Region
 from specbm_jax.problem.constraints import (
@@ -24,7 +25,6 @@ from specbm_jax.problem.problem import Problem
 # Below this n a wider bundle costs more than a new compilation saves.
 _SMALLEST_PADDED = 65
 _MANY_CONSTRAINTS = 2**16
-_REORDERED_FROM = 2**15
 _FREE_SLOTS_A_ROW = 32
 _MOST_FREE_SLOTS = 2**18
 
@@ -63,24 +63,14 @@ def padded(problem: Problem, multiple: int = 1) -> Reduction:
         # Padded rows need a padded group to belong to.
         grouped = isinstance(constraints, DiagonalMap) and not one_a_row
         sizes = padded_size(n, multiple), padded_size(m + grouped, multiple)
-    order = _neighbours_together(problem, used) if one_a_row and multiple == 1 else None
-    rows = Selection(used, sizes[0], multiple, order)
-    chosen = rows if one_a_row else Selection(kept, sizes[1])
+    row_order = entry_order = None
+    if multiple == 1 and one_a_row:
+        row_order = neighbours_together(_terms(problem.cost), used)
+    elif multiple == 1 and isinstance(constraints, EntryMap):
+        entry_order = entries_by_tiles(constraints)
+    rows = Selection(used, sizes[0], multiple, row_order)
+    chosen = rows if one_a_row else Selection(kept, sizes[1], order=entry_order)
     return Reduction(_Resizer(rows, chosen).problem(problem), rows, chosen, lengths)
-
-
-def _neighbours_together(problem: Problem, used: np.ndarray) -> np.ndarray | None:
-    """An order of the used rows in which a large sparse product misses the cache less often."""
-    sparse = [term for term in _terms(problem.cost) if isinstance(term, Csr)]
-    if problem.n < _REORDERED_FROM or len(sparse) != 1:
-        return None
-    from scipy.sparse import csgraph, csr_array
-
-    arrays = map(np.asarray, (sparse[0].values, sparse[0].columns, sparse[0].pointers))
-    # Sorted, so that the order does not depend on how the edges were listed.
-    graph = csr_array(tuple(arrays), (problem.n,) * 2).sorted_indices()
-    order = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
-    return order[used[order]]
 
 
 def _terms(node: Any) -> tuple[Any, ...]:
@@ -176,9 +166,10 @@ class _Resizer(NamedTuple):
             return vector
         return self.constraints.take(vector, value)
 
-    def entries(self, node: EntryMap, length: int) -> EntryMap:
-        rows, columns = (pad(self.rows.renumber(x), length) for x in (node.rows, node.columns))
-        return EntryMap(rows, columns, self.csr(node.lookup, 2 * length), np.int32(len(node.rows)))
+    def entries(self, node: EntryMap, chosen: Selection) -> EntryMap:
+        rows, columns = (chosen.take(self.rows.renumber(x)) for x in (node.rows, node.columns))
+        lookup = node.lookup.replace(values=chosen.renumber(node.lookup.values))
+        return EntryMap(rows, columns, self.csr(lookup, 2 * chosen.size), np.int32(len(node.rows)))
 
     def csr(self, node: Csr, slots: int) -> Csr:
         values, columns, old = map(np.asarray, (node.values, node.columns, node.pointers))
@@ -202,14 +193,15 @@ class _Resizer(NamedTuple):
             case LowRank():
                 return LowRank(rows.take(node.vectors), node.weights)
             case EntryMap():
-                return self.entries(node, m)
+                return self.entries(node, self.constraints)
             case SparseMap() if node.constraint is None:
                 coefficients = self.by_constraint(node.coefficients)
-                return SparseMap(self.entries(node.entries, m), None, None, coefficients, m)
+                entries = self.entries(node.entries, self.constraints)
+                return SparseMap(entries, None, None, coefficients, m)
             case SparseMap():
-                entries = self.entries(
-                    node.entries, padded_size(len(node.entries.rows), rows.hands)
-                )
+                every = np.ones(len(node.entries.rows), bool)
+                chosen = Selection(every, padded_size(len(every), rows.hands))
+                entries = self.entries(node.entries, chosen)
                 length = padded_size(len(node.entry), rows.hands)
                 names = "constraint", "entry", "coefficients"
                 terms = {name: pad(getattr(node, name), length) for name in names}

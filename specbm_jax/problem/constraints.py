@@ -64,13 +64,11 @@ class EntryMap(Pytree):
         return cls(rows, columns, Csr.symmetric_lookup(rows, columns, size))
 
     def apply(self, factor: jax.Array, partner: jax.Array | None = None) -> jax.Array:
-        entries = sampled_products(factor, partner, self.rows, self.columns, self.lookup.mesh)
-        if self.count is None:
-            return entries
-        return jnp.where(jnp.arange(len(entries), dtype=jnp.int32) < self.count, entries, 0)
+        mesh = self.lookup.mesh
+        return sampled_products(factor, partner, self.rows, self.columns, mesh, self.count)
 
     def adjoint(self, y: jax.Array) -> Matrix:
-        return self.lookup.filled(y / 2)
+        return self.lookup.filled(y, 0.5)
 
 
 class SparseMap(Pytree):

@@ -3,6 +3,7 @@ import pytest
 from planted import low_rank_entries
 
 import specbm_jax as sj
+from specbm_jax.presolve.padding import padded
 
 SHAPE, COUNT = (90, 160), 7000
 
@@ -39,6 +40,19 @@ def test_empty_rows_and_columns_are_completed_by_zero():
     spread[::2, 5:] = matrix
     entries = (2 * rows, columns + 5, values)
     assert_recovered(spread, entries, sj.solve(sj.completion(entries, shape=spread.shape)), 1e-5)
+
+
+@pytest.mark.parametrize("radius", [None, 1e-12])
+def test_entries_taken_by_tiles_come_back_in_the_users_order(monkeypatch, tmp_path, radius):
+    monkeypatch.setattr("specbm_jax.presolve.orders._ENTRIES_A_PANEL", COUNT // 8)
+    matrix, entries = low_rank_entries(0, SHAPE, 3, COUNT)
+    problem, path = sj.completion(entries, shape=SHAPE, radius=radius), tmp_path / "run.npz"
+    assert not padded(problem).constraints.keeps_order
+    solution = sj.solve(problem, checkpoint=path)
+    assert_recovered(matrix, entries, solution, 1e-5)
+    assert sj.solve(problem, warm_start=solution).iterations < solution.iterations
+    with np.load(path) as saved:
+        np.testing.assert_allclose(saved["dual"], solution.dual, atol=1e-4)
 
 
 def test_zeros_are_completed_by_zero():

@@ -145,7 +145,7 @@ def test_steps_on_tiles_are_those_on_the_whole_factor(monkeypatch):
 
 
 def test_reordered_rows_come_back_in_the_users_order(monkeypatch):
-    monkeypatch.setattr("specbm_jax.presolve.padding._REORDERED_FROM", 0)
+    monkeypatch.setattr("specbm_jax.presolve.orders._ROWS_REORDERED_FROM", 0)
     graph = random_graph(0, 300, 400)  # some vertices have no edge
     assert not padded(sj.maxcut(graph)).rows.keeps_order
     solution = sj.solve(sj.maxcut(graph))
