@@ -82,6 +82,22 @@ class Csr(Pytree):
         return _on_mesh(self.mesh, _product_p.bind, values, self.columns, self.pointers, block)
 
 
+class PanelledCsr(Csr):
+    """Panels of columns, one below the other. Each reads a part of a block that fits the cache.
+
+    `pointers` has n entries for each panel, and one more.
+    """
+
+    def __matmul__(self, block: jax.Array) -> jax.Array:
+        size, stacked = len(block), Csr(self.values, self.columns, self.pointers)
+        return jax.lax.fori_loop(
+            0,
+            len(self.pointers) // size,
+            lambda panel, total: total + stacked.rows(panel * size, size) @ block,
+            jnp.zeros_like(block),
+        )
+
+
 def sampled_products(
     left: jax.Array,
     right: jax.Array | None,

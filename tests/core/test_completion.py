@@ -45,9 +45,12 @@ def test_empty_rows_and_columns_are_completed_by_zero():
 @pytest.mark.parametrize("radius", [None, 1e-12])
 def test_entries_taken_by_tiles_come_back_in_the_users_order(monkeypatch, tmp_path, radius):
     monkeypatch.setattr("specbm_jax.presolve.orders._ENTRIES_A_PANEL", COUNT // 8)
+    monkeypatch.setattr("specbm_jax.presolve.orders._COLUMNS_A_PANEL", 50)
     matrix, entries = low_rank_entries(0, SHAPE, 3, COUNT)
     problem, path = sj.completion(entries, shape=SHAPE, radius=radius), tmp_path / "run.npz"
-    assert not padded(problem).constraints.keeps_order
+    reduction = padded(problem)
+    assert not reduction.constraints.keeps_order
+    assert len(reduction.problem.constraints.lookup.pointers) > 4 * reduction.problem.n
     solution = sj.solve(problem, checkpoint=path)
     assert_recovered(matrix, entries, solution, 1e-5)
     assert sj.solve(problem, warm_start=solution).iterations < solution.iterations
