@@ -28,6 +28,18 @@ assert solve(sj.sdp(np.diag([2.0, 1.0]), [np.eye(2)], [1.0])).status == "optimal
 assert before.items() <= jax.config.values.items()
 """
 
+COMPILE_TWICE = """
+import sys
+from pathlib import Path
+import jax, numpy as np
+from specbm_jax.linalg.dense import norm
+from specbm_jax.runtime.program_store import StoredProgram
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+options, shapes = {"xla_backend_optimization_level": 0}, jax.ShapeDtypeStruct((), "f4")
+for _ in range(2):
+    StoredProgram(Path(sys.argv[1])).compile(jax.jit(norm).lower(np.ones(3, "f4")), options, shapes)
+"""
+
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
@@ -40,7 +52,7 @@ def stored(size, function=norm):
 
 
 def store(size):
-    lowered, program = jax.jit(norm).lower(np.ones(size)), stored(size)
+    lowered, program = jax.jit(lambda x: norm(x)).lower(np.ones(size)), stored(size)
     program.compile(lowered, {}, jax.ShapeDtypeStruct((), float))
     return program
 
@@ -103,3 +115,11 @@ def test_cache_folder(monkeypatch, tmp_path):
     assert cache_folder() is None
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     assert cache_folder() == tmp_path / "specbm-jax"
+
+
+def test_a_program_from_jaxs_own_cache_is_not_stored_even_by_way_of_memory(folder, tmp_path):
+    """It would lack its machine code, and fail only when it is run."""
+    for name in ("compiled", "fetched"):
+        subprocess.run([sys.executable, "-c", COMPILE_TWICE, tmp_path / name], check=True)
+    assert (tmp_path / "compiled").exists()
+    assert not (tmp_path / "fetched").exists()

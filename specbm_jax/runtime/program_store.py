@@ -70,10 +70,11 @@ class StoredProgram:
 
     def compile(self, lowered: Any, options: dict[str, Any], shapes: Any) -> jax.stages.Compiled:
         _listen_to_jax()
-        _this_thread.hit = False
+        _this_thread.asked_xla = _this_thread.hit = False
         compiled = lowered.compile(options)
-        # A program that came from JAX's own cache would be written without its machine code.
-        if not _this_thread.hit:
+        # A program from JAX's cache on disk would be written without its machine code, and so
+        # would one that JAX has held in memory since then.
+        if _this_thread.asked_xla and not _this_thread.hit:
             with contextlib.suppress(Exception):
                 self._save(compiled, shapes)
                 _forget_oldest(self.path.parent)
@@ -164,7 +165,12 @@ def _listen_to_jax() -> None:
         if event.endswith("/cache_hits"):
             _this_thread.hit = True
 
+    def notice_span(event: str, duration_secs: float, **_: Any) -> None:
+        if event.endswith("/backend_compile_duration"):
+            _this_thread.asked_xla = True
+
     jax.monitoring.register_event_listener(notice)
+    jax.monitoring.register_event_duration_secs_listener(notice_span)
 
 
 @functools.cache
