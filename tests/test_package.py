@@ -11,7 +11,7 @@ import specbm_jax as sj
 
 ROOT = Path(__file__).resolve().parents[1]
 LAYERS = """
-    errors status pytree checks files kernels linalg problem solution presolve certify solvers
+    errors status pytree checks files kernels cpu linalg problem solution presolve certify solvers
     compatibility pieces derivatives runtime storage solving sweeps formats applications _api
     cvxpy configs experiments cli __main__
 """.split()  # noqa: SIM905

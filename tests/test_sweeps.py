@@ -14,7 +14,7 @@ from compiling import compilations
 from planted import laplacian, random_graph
 
 import specbm_jax as sj
-from specbm_jax.linalg.lanes import lane_by_lane_on_cpu
+from specbm_jax.cpu.lanes import lane_by_lane_on_cpu
 from specbm_jax.sweeps.grid import bytes_a_member
 
 N, TOL, STEPS = 40, 1e-5, 60

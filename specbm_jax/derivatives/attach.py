@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from specbm_jax.cpu.lanes import lane_by_lane_on_cpu
 from specbm_jax.derivatives.optimality import conditions, lagrangian
 from specbm_jax.derivatives.sensitivity import exact_change, least_squares_change, point_error
-from specbm_jax.linalg.lanes import lane_by_lane_on_cpu
 from specbm_jax.problem.problem import PrimalDual, Problem
 from specbm_jax.pytree import Array, Flag, Scalar, ratio
 from specbm_jax.solution import Solution

@@ -2,10 +2,10 @@
 
 import jax
 
+from specbm_jax.cpu.lanes import lane_by_lane_on_cpu
 from specbm_jax.derivatives.attach import with_free_parts
 from specbm_jax.derivatives.sensitivity import is_smooth, point_error
 from specbm_jax.errors import InputError
-from specbm_jax.linalg.lanes import lane_by_lane_on_cpu
 from specbm_jax.presolve.equilibrate import equilibrated, to_equilibrated
 from specbm_jax.problem.problem import PrimalDual, Problem
 from specbm_jax.pytree import Array, Flag, Scalar, floats

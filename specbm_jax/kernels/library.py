@@ -18,6 +18,7 @@ from specbm_jax.kernels import sources
 
 _TYPES = {np.dtype(np.int32): 1, np.dtype(np.float32): 2, np.dtype(np.float64): 3}
 _CACHE_LINE = 64
+_MOST_THREADS = 16  # by default. The kernels wait for memory, which more do not make faster
 
 
 class Library(NamedTuple):
@@ -79,7 +80,8 @@ def load() -> Library | str:
     widest = min(baseline.specbm_widest_vectors(), names[wanted])
     opened = ((name, _open(name)) for name in reversed(names) if names[name] <= widest)
     name, functions = next((name, one) for name, one in opened if not isinstance(one, str))
-    threads = _thread_count()
+    threads = thread_count()
+    threads = threads if os.environ.get("SPECBM_THREADS") else min(threads, _MOST_THREADS)
     functions.specbm_use_threads(threads)
     return Library(functions, name, threads)
 
@@ -110,14 +112,13 @@ def _open_file(path: str) -> ctypes.CDLL | str:
     return functions
 
 
-def _thread_count() -> int:
+def thread_count() -> int:
+    """SPECBM_THREADS, or else the cores that this process may use."""
     if chosen := os.environ.get("SPECBM_THREADS"):
         if not (chosen.isdecimal() and 1 <= int(chosen) <= 64):
             raise InputError(f"SPECBM_THREADS must be a number from 1 to 64, not {chosen!r}")
         return int(chosen)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    # The kernels wait for memory, which more threads than this do not make faster.
-    return min(cores or 1, 16)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def backend() -> str:

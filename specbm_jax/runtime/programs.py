@@ -13,8 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from specbm_jax.cpu.effort import accepted, compiler_options
 from specbm_jax.runtime.devices import Devices
-from specbm_jax.runtime.effort import accepted, compiler_options
 from specbm_jax.runtime.program_store import StoredProgram
 
 # Each kernel is a mapping of memory, and Linux allows a process about 65,000.

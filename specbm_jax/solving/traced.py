@@ -11,8 +11,8 @@ from specbm_jax.certify import compiled
 from specbm_jax.certify.bounds import Primal
 from specbm_jax.certify.claims import TopEigenvalue, question_for, ray_stands
 from specbm_jax.certify.finish import finish
+from specbm_jax.cpu.lanes import lane_by_lane_on_cpu
 from specbm_jax.derivatives.attach import aim_for, with_derivatives
-from specbm_jax.linalg.lanes import lane_by_lane_on_cpu
 from specbm_jax.linalg.sketch import principal_columns
 from specbm_jax.presolve.equilibrate import (
     equilibrated,
@@ -40,6 +40,7 @@ from specbm_jax.solving.options import Options
 from specbm_jax.status import Status
 
 _LONGEST_HISTORY = 10_000
+_STEPS_OF_A_SLOW_SOLVER = 100
 
 
 def solve_traced(problem: Problem, options: Options, kinks: str) -> Solution:
@@ -83,7 +84,8 @@ def run_to_end(
 ) -> Solution:
     """Steps go on to the accuracy of `start`. The status is judged by `tol`."""
     run = functools.partial(_run_and_settle, history_length=history_length)
-    return lane_by_lane_on_cpu(run)(solver, problem, start, tol, max_iterations)
+    passes = 1 if solver.converges_fast else _STEPS_OF_A_SLOW_SOLVER
+    return lane_by_lane_on_cpu(run, passes)(solver, problem, start, tol, max_iterations)
 
 
 def _run_and_settle(

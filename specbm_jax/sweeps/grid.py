@@ -3,10 +3,8 @@
 import functools
 import inspect
 import itertools
-import os
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -14,13 +12,14 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from specbm_jax.checks import check_integer
+from specbm_jax.cpu.threads import in_threads
 from specbm_jax.errors import InputError
+from specbm_jax.kernels.library import thread_count
 from specbm_jax.problem.problem import Problem
 from specbm_jax.pytree import Array, Scalar, is_traced
 from specbm_jax.runtime.devices import Devices, choose_mesh
 from specbm_jax.runtime.memory import require_room, room_on
 from specbm_jax.runtime.programs import Programs
-from specbm_jax.runtime.threads import one_lapack_thread
 from specbm_jax.solution import History
 from specbm_jax.solvers.bundle.memory import bytes_needed
 from specbm_jax.solvers.bundle.params import Params
@@ -83,7 +82,7 @@ def sweep(
         return programs.devices.put(jax.tree.map(lambda *leaves: np.stack(leaves), *bare))
 
     compiled = programs.compiled(program, shared, batch(0))
-    parts = _in_threads(
+    parts = in_threads(
         lambda first: programs.devices.gather(compiled(shared, batch(first))),
         range(0, len(members), count),
         threads,
@@ -150,7 +149,7 @@ def _plan(members: list[Params], batch_size: int | None, mesh: Mesh | None) -> t
     # A CPU runs a `vmap` as a loop, so it gains from threads and not from batches.
     lanes = min(batch_size or (1 if on_cpu else fitting), fitting)
     if on_cpu and mesh is None and batch_size is None:
-        return 1, min(fitting, _cores())
+        return 1, min(fitting, thread_count())
     batches = -(-share // lanes)
     return -(-share // batches), 1
 
@@ -161,21 +160,6 @@ def bytes_a_member(params: Params) -> int:
     dimension = dimension_of(width) if getattr(params.subproblem, "forms_hessian", False) else 0
     numbers = dimension * (3 * params.problem.m + 8 * dimension)
     return bytes_needed(params) + numbers * params.problem.dtype.itemsize
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _in_threads(function: Callable[[int], Any], items: range, threads: int) -> list[Any]:
-    if threads == 1:
-        return list(map(function, items))
-    pool = ThreadPoolExecutor(threads)
-    try:
-        with one_lapack_thread():
-            return list(pool.map(function, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 @functools.cache

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from specbm_jax.cpu.lanes import lane_by_lane_on_cpu
 from specbm_jax.linalg.eigen import orthonormal_basis
-from specbm_jax.linalg.lanes import lane_by_lane_on_cpu
 from specbm_jax.linalg.noise import noise
 from specbm_jax.linalg.sketch import sketch_matrix
 from specbm_jax.pytree import Array, Pytree, Scalar, floats, namespace, ratio, select

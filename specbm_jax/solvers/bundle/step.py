@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from specbm_jax.cpu.lanes import lane_by_lane_on_cpu
 from specbm_jax.errors import InputError
 from specbm_jax.linalg.eigen import Eigenpairs
-from specbm_jax.linalg.lanes import lane_by_lane_on_cpu
 from specbm_jax.pytree import Array, select
 from specbm_jax.solvers.bundle.descent import descent_or_null
 from specbm_jax.solvers.bundle.differentiation import refuse_without_derivative

@@ -5,15 +5,24 @@ from typing import Any
 
 import jax
 
+_ON_ONE_CORE = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+
 
 @functools.cache
-def compiler_options(optimised: bool) -> dict[str, Any]:
+def compiler_options(optimised: bool, among_others: bool = False) -> dict[str, Any]:
+    """A program that runs `among_others` has one core, and so should share out no work."""
     if jax.default_backend() != "cpu":
         return {}
     # XLA's older emitters compile these programs 40% faster.
     options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     if not optimised:
         options |= {"xla_backend_optimization_level": 0}
+    if among_others:
+        return options | _ON_ONE_CORE
     # The programs compile side by side, so none needs threads of its own.
     options |= {"xla_cpu_parallel_codegen_split_count": 1}
     return options

@@ -1,0 +1,1 @@
+"""How programs use a CPU: its cores, the threads of its libraries, and the effort of compiling."""

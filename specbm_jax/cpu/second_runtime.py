@@ -1,0 +1,19 @@
+"""A second CPU runtime, for programs that run while one of the first waits for them.
+
+A call back to the host may hold a thread of XLA's pool. A program that it started on the same pool
+could wait for that thread for ever. The second runtime has a pool of its own.
+"""
+
+import functools
+from typing import Any
+
+
+@functools.cache
+def second_device() -> Any:
+    """None if this jaxlib cannot make one."""
+    try:
+        from jaxlib.xla_client import make_cpu_client
+
+        return make_cpu_client(asynchronous=False, num_devices=1).devices()[0]
+    except (ImportError, TypeError):
+        return None
