@@ -35,15 +35,27 @@ def least_ritz_pair(entries: list[tuple[float, float]]) -> tuple[float, np.ndarr
 
 
 def least_eigenvalue(product: Product, size: int, resolution: float) -> float:
-    """Exact for a small matrix. Otherwise the steps double until the value moves no more."""
-    if size <= _DENSE_SIZE:
-        return float(scipy.linalg.eigvalsh(product(np.eye(size)), subset_by_index=(0, 0))[0])
+    """By Lanczos. For a small matrix, Cholesky confirms that, or else all eigenvalues decide."""
+    if size > _DENSE_SIZE:
+        return _by_lanczos(product, size, resolution, _MOST_STEPS)
+    value = _by_lanczos(product, size, resolution, size // 2)
+    shifted = np.array(product(np.eye(size)))
+    shifted[np.diag_indices(size)] -= value - resolution
+    try:
+        np.linalg.cholesky(shifted)
+    except np.linalg.LinAlgError:
+        return float(value - resolution + np.linalg.eigvalsh(shifted)[0])
+    return value
+
+
+def _by_lanczos(product: Product, size: int, resolution: float, most_steps: int) -> float:
+    """The steps double until the value moves no more."""
     steps = lanczos(product, np.random.RandomState(0).normal(size=(size, 1)))
     entries: list[tuple[float, float]] = []
     last = np.inf
     while True:
         entries += [step[1:] for step in itertools.islice(steps, max(len(entries), 64))]
         value = least_ritz_pair(entries)[0]
-        if last - value <= resolution or len(entries) >= _MOST_STEPS:
+        if last - value <= resolution or len(entries) >= most_steps:
             return value
         last = value

@@ -1,12 +1,16 @@
 """The study behind the paper's Table 1 and its figures: the error of each run, step by step."""
 
+import contextlib
 import functools
+import threading
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from specbm_jax.cpu.threads import in_threads, one_lapack_thread
 from specbm_jax.experiments.common.records import Row, note, recorded, source_digest
 from specbm_jax.experiments.paper import own_code
 from specbm_jax.experiments.paper.config import TABLE, Table
@@ -17,44 +21,91 @@ from specbm_jax.experiments.paper.machine import machine
 from specbm_jax.experiments.paper.rates import fit_rates
 from specbm_jax.experiments.paper.solvers import solver_for
 from specbm_jax.experiments.paper.trajectory import Goal, trace_run, trace_solve
-from specbm_jax.files import StrPath, require_memory
+from specbm_jax.files import StrPath, memory_limit, require_memory
+from specbm_jax.kernels.library import thread_count
 from specbm_jax.pytree import floats
 from specbm_jax.solvers.bundle.params import Params
+from specbm_jax.sweeps.grid import bytes_a_member
 
 _COPIES_OF_X = 6
 _LEAST_FLOOR = 1e-11
+
+
+class _Study(NamedTuple):
+    """What all runs share."""
+
+    out: Path
+    inspect_every: int
+    profile: bool
+    varied: list[str]
+    threads: int  # the runs at a time
+    ended: threading.Event
 
 
 def run_study(table: Table, data: StrPath | None, out: Path) -> tuple[list[Row], str]:
     """The rows of results.csv, and the name of the table that is most worth showing."""
     runs, every, profile = plan(table, data), table["inspect_every"], table.get("profile", False)
     # A fault in the last run's file or settings should not wait for all the others.
-    for run in runs:
-        params_of(run, every)
+    params = [params_of(run, every) for run in runs]
     sources = dict.fromkeys(run.source for run in runs)
     references = {source: source.reference(out) for source in sources}
-    varied = _varied(runs)
-    outcomes = []
-    for number, run in enumerate(runs, start=1):
-        params, reference = params_of(run, every), references[run.source]
-        row: Row = {"problem": run.source.name, "r_past": None, "r_current": None}
-        if params is not None:
-            row |= {"r_past": int(params.r_past), "r_current": int(params.r_current)}
-        name = f"{run.source.name}-solve" if params is None else "-".join(map(str, row.values()))
-        goal = _goal(run, reference)
-        traced = _recorded_trace(out, name, run, params, goal, every, profile)
-        history = _with_errors(traced["history"], goal, run.source.problem.unit)
-        row |= _measured(traced, history, goal, reference, run.source.problem.unit)
-        settings = {key: _flat(run.settings[key]) for key in varied if key in run.settings}
-        row |= run.instance | settings | run.remarks
-        timing = _timing(traced, history, goal)
-        curve = repr({key: value for key, value in run.settings.items() if key != "seed"})
-        names = f"{number:02}-{name}", run.title, curve, *_labels(run, row, settings)
-        outcomes.append(Outcome(*names, row, timing, history))
-        write_tables(outcomes, out)
-    draw_figures(outcomes, out)
-    races = any(run.settings.keys() & {"tol", "time_limit"} or run.instance for run in runs)
-    return [outcome.row for outcome in outcomes], "summary.md" if races or profile else "results.md"
+    races = profile or any(run.settings.keys() & {"tol", "time_limit"} for run in runs)
+    threads, order = (1, list(range(len(runs)))) if races else _schedule(runs, params)
+    study = _Study(out, every, profile, _varied(runs), threads, threading.Event())
+    done, writing = dict[int, Outcome](), threading.Lock()
+
+    def finish(index: int) -> None:
+        run = runs[index]
+        outcome = _outcome(study, index + 1, run, params[index], references[run.source])
+        with writing:
+            done[index] = outcome
+            write_tables([done[index] for index in sorted(done)], outcome, out)
+
+    in_threads(finish, order, threads, study.ended)
+    draw_figures(outcomes := [done[index] for index in sorted(done)], out)
+    shown = "summary.md" if races or any(run.instance for run in runs) else "results.md"
+    return [outcome.row for outcome in outcomes], shown
+
+
+def _schedule(runs: list[Run], params: list[Params | None]) -> tuple[int, list[int]]:
+    """How many runs go at once, and their order."""
+    order, members = list(range(len(runs))), [member for member in params if member is not None]
+    # A user's code may not expect threads.
+    is_own = any(own_code.modules_named(run.settings) for run in runs)
+    if is_own or len(members) < len(runs) or jax.default_backend() != "cpu":
+        return 1, order
+    largest = max(bytes_a_member(member) + _bytes_to_inspect(member) for member in members)
+    threads = int(np.clip(memory_limit() / 2 / largest, 1, min(thread_count(), len(runs))))
+    sizes = (member.problem.n * member.eigen_width for member in members)
+    lengths = [size * run.settings["iterations"] for size, run in zip(sizes, runs, strict=True)]
+    if threads == 1:
+        return 1, order
+    # The longest first, so that all end together. But none should wait while another compiles.
+    order.sort(key=lambda index: -lengths[index])
+    compilers = {jax.tree.structure(members[index]): index for index in reversed(order)}.values()
+    return threads, sorted(order, key=lambda index: index not in compilers)
+
+
+def _bytes_to_inspect(params: Params) -> int:
+    return params.keep_full * _COPIES_OF_X * 8 * params.problem.n**2
+
+
+def _outcome(
+    study: _Study, number: int, run: Run, params: Params | None, reference: Row
+) -> Outcome:
+    row: Row = {"problem": run.source.name, "r_past": None, "r_current": None}
+    if params is not None:
+        row |= {"r_past": int(params.r_past), "r_current": int(params.r_current)}
+    name = f"{run.source.name}-solve" if params is None else "-".join(map(str, row.values()))
+    goal = _goal(run, reference)
+    traced = _recorded_trace(study, name, run, params, goal)
+    history = _with_errors(traced["history"], goal, run.source.problem.unit)
+    row |= _measured(traced, history, goal, reference, run.source.problem.unit)
+    settings = {key: _flat(run.settings[key]) for key in study.varied if key in run.settings}
+    row |= run.instance | settings | run.remarks
+    curve = repr({key: value for key, value in run.settings.items() if key != "seed"})
+    names = f"{number:02}-{name}", run.title, curve, *_labels(run, row, settings)
+    return Outcome(*names, row, _timing(traced, history, goal), history)
 
 
 def params_of(run: Run, inspect_every: int) -> Params | None:
@@ -78,9 +129,8 @@ def _goal(run: Run, reference: Row) -> Goal:
     return Goal(optimum, scale, *limits)
 
 
-def _recorded_trace(
-    out: Path, name: str, run: Run, params: Params | None, goal: Goal, every: int, profile: bool
-) -> Row:
+def _recorded_trace(study: _Study, name: str, run: Run, params: Params | None, goal: Goal) -> Row:
+    every, profile, ended = study.inspect_every, study.profile, study.ended
     inputs = {
         "problem": run.source.identity,
         "settings": run.settings,
@@ -94,13 +144,19 @@ def _recorded_trace(
         solver, seed = solver_for(run.settings["solver"]), run.settings["seed"]
         trace = functools.partial(trace_solve, run.source.problem, solver, goal, seed)
     else:
-        trace = functools.partial(trace_run, params, goal, every, profile)
+        shared = ended if study.threads > 1 else None
+        trace = functools.partial(trace_run, params, goal, every, profile, shared)
+
+    def traced() -> Row:
+        with one_lapack_thread() if params else contextlib.nullcontext():
+            return trace() | {"machine": machine() | {"runs_at_once": study.threads}}
+
     if own_code.modules_named(run.settings):
         inputs["program"] = params and own_code.program_digest(params)
         if inputs["program"] is None:
             note(f"{name}: running, since nothing tells whether its code has changed")
-            return trace() | {"machine": machine()}
-    return recorded(out, name, inputs, lambda: trace() | {"machine": machine()})
+            return traced()
+    return recorded(study.out, name, inputs, traced)
 
 
 def _flat(setting: Any) -> Any:

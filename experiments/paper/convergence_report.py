@@ -73,9 +73,9 @@ def refuse_foreign_tables(out: Path) -> None:
         raise InputError(f"{taken[0]} is not from `specbm run`, so choose another output folder")
 
 
-def write_tables(outcomes: list[Outcome], out: Path) -> None:
+def write_tables(outcomes: list[Outcome], newest: Outcome, out: Path) -> None:
     """The results so far, and the history of the newest run."""
-    rows, newest = [outcome.row for outcome in outcomes], outcomes[-1]
+    rows = [outcome.row for outcome in outcomes]
     if newest.history:
         write_rows(make_folder(out / "histories") / f"{newest.name}.csv", newest.history)
     write_rows(out / "results.csv", rows)

@@ -1,8 +1,10 @@
 """One run of the method or of `solve`, and what the paper measures along it."""
 
+import threading
 import time
 from collections import Counter
 from collections.abc import Callable
+from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
 import jax
@@ -66,8 +68,14 @@ class Goal(NamedTuple):
 class Stepper:
     """The method, one step at a time, through the solver's cache of compiled programs."""
 
-    def __init__(self, params: Params, *inspections: Callable[[State, Params], Any]) -> None:
-        self.params, self.programs = jax.device_put(params), Programs(Devices())
+    def __init__(
+        self,
+        params: Params,
+        *inspections: Callable[[State, Params], Any],
+        among_others: bool = False,
+    ) -> None:
+        self.params = jax.device_put(params)
+        self.programs = Programs(Devices(), among_others=among_others)
         self.seconds = 0.0  # of `init` and the steps, without compiling
         shapes = self.programs.prepare(init, self.params)
         self.programs.prepare(step, shapes, self.params)
@@ -91,14 +99,25 @@ class Stepper:
         return state
 
 
-def trace_run(params: Params, goal: Goal, inspect_every: int, profile: bool) -> Row:
-    """The history and F at the last centre, in the user's units, and why the run ended."""
+def trace_run(
+    params: Params,
+    goal: Goal,
+    inspect_every: int,
+    profile: bool,
+    ended: threading.Event | None = None,
+) -> Row:
+    """The history and F at the last centre, in the user's units, and why the run ended.
+
+    With `ended` it shares the machine with other runs, and is given up once that is set.
+    """
     inspections = (primal_matrix, primal_factor) if inspect_every else ()
-    run, unit = Stepper(params, *inspections), params.problem.unit
+    run, unit = Stepper(params, *inspections, among_others=ended is not None), params.problem.unit
     history: list[Row] = []
     pieces: Counter[str] = Counter()
     status, products = None, 0
     while status is None:
+        if ended is not None and ended.is_set():
+            raise CancelledError
         if profile:
             pieces.update(seconds_of_pieces(run.state, run.params, run.programs))
         iteration = len(history) + 1

@@ -6,6 +6,7 @@ made a run of small factorisations twenty times slower.
 
 import contextlib
 import functools
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -18,11 +19,19 @@ from specbm_jax.kernels import library
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_SECONDS_WITH_THE_GIL = 1e-4
+
 
 def in_threads(
-    function: Callable[[Item], Result], items: Sequence[Item], threads: int
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
+    threads: int,
+    ended: threading.Event | None = None,
 ) -> list[Result]:
-    """The results, in order. Each call has one core, and the caller's precision."""
+    """The results, in order. Each call has one core, and the caller's precision.
+
+    After an error or Ctrl-C it waits for the calls that have begun, which may watch for `ended`.
+    """
     if min(threads, len(items)) <= 1:
         return list(map(function, items))
     pool, is_double = ThreadPoolExecutor(threads), jax.enable_x64.value
@@ -31,11 +40,13 @@ def in_threads(
         with jax.enable_x64(is_double):
             return function(item)
 
-    try:
-        with one_lapack_thread(), _one_kernel_thread():
+    with one_lapack_thread(), _sharing_the_cores():
+        try:
             return list(pool.map(call, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
+        finally:
+            if ended is not None:
+                ended.set()
+            pool.shutdown(cancel_futures=True)
 
 
 class _SharedLimit:
@@ -85,12 +96,13 @@ def one_blas_thread() -> Any:
 
 @_SharedLimit
 @contextlib.contextmanager
-def _one_kernel_thread() -> Iterator[None]:
-    if isinstance(native := library.load(), str):
+def _sharing_the_cores() -> Iterator[None]:
+    """The kernels keep to one thread. One that is back from a program gets the GIL at once."""
+    native, interval = library.load(), sys.getswitchinterval()
+    with contextlib.ExitStack() as undo:
+        undo.callback(sys.setswitchinterval, interval)
+        sys.setswitchinterval(min(interval, _SECONDS_WITH_THE_GIL))
+        if not isinstance(native, str):
+            undo.callback(native.functions.specbm_use_threads, native.threads)
+            native.functions.specbm_use_threads(1)
         yield
-        return
-    native.functions.specbm_use_threads(1)
-    try:
-        yield
-    finally:
-        native.functions.specbm_use_threads(native.threads)

@@ -21,7 +21,6 @@ from specbm_jax.pytree import Array, Flag, Scalar, ratio
 from specbm_jax.solution import Solution
 from specbm_jax.status import Status
 
-KINKS = ("least_squares", "nan")
 # The error of X's derivative is some hundred times the gap.
 _TIGHTENING = 1e-2
 # Rounding leaves nothing to gain below this.

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 
 from specbm_jax.kernels import library
 from specbm_jax.pytree import Array, Scalar
@@ -23,7 +23,8 @@ class Kernel:
     go through a primitive, which is a custom call on a CPU and the twin on other devices.
 
     `shapes` gives those of the results from the arguments. The twin returns a tuple. A
-    `cpu_twin` is a faster one for a CPU without the native kernels.
+    `cpu_twin` is a faster one for a CPU without the native kernels. A kernel that `shards` is
+    its twin in a program for several devices, since XLA would gather a custom call's arguments.
     """
 
     def __init__(
@@ -32,8 +33,9 @@ class Kernel:
         twin: Callable[..., Sequence[jax.Array]],
         shapes: Callable[..., Sequence[Shape]],
         cpu_twin: Callable[..., Sequence[jax.Array]] | None = None,
+        shards: bool = False,
     ) -> None:
-        self._cpu_twin = cpu_twin or twin
+        self._cpu_twin, self._shards = cpu_twin or twin, shards
         self.name, self.twin, self._shapes = name, twin, shapes
         self.primitive = primitive = Primitive(name)
         primitive.multiple_results = True
@@ -41,7 +43,7 @@ class Kernel:
         primitive.def_impl(self._eagerly)
         primitive.def_abstract_eval(self._abstractly)
         mlir.register_lowering(primitive, mlir.lower_fun(twin))
-        mlir.register_lowering(primitive, mlir.lower_fun(self._on_cpu), "cpu")
+        mlir.register_lowering(primitive, self._lowered_for_cpu, "cpu")
         batching.primitive_batchers[primitive] = self.lane_by_lane
 
     def __call__(self, *arguments: Scalar) -> Sequence[Array]:
@@ -59,6 +61,9 @@ class Kernel:
         self, arguments: Sequence[jax.Array], axes: Sequence[int | None]
     ) -> tuple[Sequence[jax.Array], list[int]]:
         """The rule for `vmap`."""
+        if self._shards and jax.default_backend() != "cpu":
+            results = jax.vmap(self.twin, tuple(axes))(*arguments)
+            return results, [0] * len(results)
         batched = {i: axis for i, axis in enumerate(axes) if axis is not None}
         lanes = {i: jax.numpy.moveaxis(arguments[i], axis, 0) for i, axis in batched.items()}
 
@@ -75,10 +80,30 @@ class Kernel:
     def _abstractly(self, *arguments: Any) -> list[Any]:
         return [jax.core.ShapedArray(*shape) for shape in self._shapes(*arguments)]
 
+    def _lowered_for_cpu(self, context: Any, *operands: Any) -> Any:
+        module = context.module_context
+        is_split = getattr(module.axis_context, "num_devices", 2) > 1
+        # An exported program must run without this package.
+        is_plain = module.lowering_parameters.for_export or (self._shards and is_split)
+        return mlir.lower_fun(self.twin if is_plain else self._on_cpu)(context, *operands)
+
     def _on_cpu(self, *arguments: jax.Array) -> Sequence[jax.Array]:
         if not xla_calls_native():
             return self._cpu_twin(*arguments)
         return custom_call(self.name, self._shapes(*arguments), *arguments)
+
+
+def differentiate_bilinear(kernel: Kernel, *positions: int) -> None:
+    def rule(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, list[Any]]:
+        (result,) = kernel.primitive.bind(*primals)
+        terms = [
+            kernel.primitive.bind(*primals[:i], tangents[i], *primals[i + 1 :])[0]
+            for i in positions
+            if not isinstance(tangents[i], ad.Zero)
+        ]
+        return [result], [sum(terms[1:], terms[0]) if terms else jax.numpy.zeros_like(result)]
+
+    ad.primitive_jvps[kernel.primitive] = rule
 
 
 def custom_call(name: str, shapes: Sequence[Shape], *arguments: Scalar) -> Sequence[jax.Array]:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.interpreters import ad, batching
 
-from specbm_jax.kernels.dispatch import Kernel, is_native, on_host
+from specbm_jax.kernels.dispatch import Kernel, differentiate_bilinear, is_native, on_host
 from specbm_jax.pytree import Array
 
 # The twins take a few columns at a time, and so hold no (entries, width) array.
@@ -123,19 +123,6 @@ def _batched_samples(arguments: Sequence[jax.Array], axes: Sequence[Any]) -> tup
     return list(in_a_lane(_sampled_twin)(*arguments)), [0]
 
 
-def _differentiate_bilinear(kernel: Kernel, *positions: int) -> None:
-    def rule(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, list[Any]]:
-        (result,) = kernel.primitive.bind(*primals)
-        terms = [
-            kernel.primitive.bind(*primals[:i], tangents[i], *primals[i + 1 :])[0]
-            for i in positions
-            if not isinstance(tangents[i], ad.Zero)
-        ]
-        return [result], [sum(terms[1:], terms[0]) if terms else jnp.zeros_like(result)]
-
-    ad.primitive_jvps[kernel.primitive] = rule
-
-
 def _scattered(weights: Any, block: Any, sources: Array, targets: Array, count: int) -> jax.Array:
     """Row t is the sum of weight·block[source] over the entries with that target."""
 
@@ -168,7 +155,7 @@ def _transposed_samples(
 
 batching.primitive_batchers[PRODUCT.primitive] = _batched_product
 batching.primitive_batchers[SAMPLED.primitive] = _batched_samples
-_differentiate_bilinear(PRODUCT, 0, 3)
-_differentiate_bilinear(SAMPLED, 0, 1)
+differentiate_bilinear(PRODUCT, 0, 3)
+differentiate_bilinear(SAMPLED, 0, 1)
 ad.primitive_transposes[PRODUCT.primitive] = _transposed_product
 ad.primitive_transposes[SAMPLED.primitive] = _transposed_samples

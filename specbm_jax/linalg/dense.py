@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from specbm_jax.kernels.blocks import cholesky_qr
 from specbm_jax.linalg.noise import noise
-from specbm_jax.pytree import Array, Carry, Scalar, namespace, ratio
+from specbm_jax.pytree import Array, Scalar, namespace, ratio
 
-_MOST_PASSES = 8
 _ENTRIES_A_SLICE = 2**18
 
 
@@ -28,6 +28,11 @@ def inner(a: Array, b: Array) -> Any:
     if is_large and isinstance(b, np.ndarray) and a.shape == b.shape:
         return np.sum([(a[rows] * b[rows]).sum() for rows in slices(a)])
     return (a * b).sum()
+
+
+def column_products(left: jax.Array, right: jax.Array) -> jax.Array:
+    """(k,) of like columns. XLA has this product several times faster than a sum over the rows."""
+    return jnp.dot(jnp.ones(len(left), left.dtype), left * right, precision="highest")
 
 
 def sums(*vectors: jax.Array) -> tuple[jax.Array, ...]:
@@ -50,24 +55,8 @@ def orthonormalize(block: jax.Array, active: Scalar = True) -> jax.Array:
 
     Dependent columns become arbitrary new directions. Columns that are not `active` become zero.
     """
-    size, width = block.shape
-    eps = jnp.finfo(block.dtype).eps
-    identity = jnp.eye(width, dtype=block.dtype)
-    active = jnp.broadcast_to(active, (width,))
+    size, eps = len(block), jnp.finfo(block.dtype).eps
     # Noise at the level of rounding gives a dependent column something to become.
-    lengths = jnp.sqrt(jnp.sum(block * block, axis=0))
-    block = ratio(block, lengths) + noise(7, (size, width), block.dtype) * (2 * eps / size**0.5)
-
-    def one_pass(carry: Carry) -> Carry:
-        block, _, passes = carry
-        gram = block.T @ block
-        scale = ratio(1, jnp.sqrt(jnp.diag(gram)))
-        gram = jnp.where(identity == 1, 1, gram * scale * scale[:, None])
-        distance = norm(gram - identity)
-        shift = jnp.where(distance < 0.5, 0, 10 * eps * (width + distance**2))
-        lower = jax.lax.linalg.cholesky(gram + shift * identity, symmetrize_input=False)
-        inverse = jax.lax.linalg.triangular_solve(lower, identity, lower=True)
-        return block @ (scale[:, None] * inverse.T), distance, passes + 1
-
-    start = (block * active, jnp.ones((), block.dtype), jnp.zeros((), jnp.int32))
-    return jax.lax.while_loop(lambda c: (c[1] >= 0.5) & (c[2] < _MOST_PASSES), one_pass, start)[0]
+    lengths = jnp.sqrt(column_products(block, block))
+    block = ratio(block, lengths) + noise(7, block.shape, block.dtype) * (2 * eps / size**0.5)
+    return cholesky_qr(block * jnp.broadcast_to(active, block.shape[1:]))

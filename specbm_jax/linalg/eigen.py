@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from specbm_jax.linalg.dense import eigh_descending, norm, orthonormalize
+from specbm_jax.kernels.blocks import gram
+from specbm_jax.linalg.dense import column_products, eigh_descending, norm, orthonormalize
 from specbm_jax.linalg.lanczos import COLUMNS, spectrum_ends
 from specbm_jax.linalg.matrices import Product
 from specbm_jax.linalg.minres import solve_symmetric
@@ -73,9 +74,10 @@ def refine_eigenpairs(
         pairs = jnp.where(rounds == 0, 0, (steps + 1) // 2).astype(jnp.int32)
         block = orthonormalize(jnp.asarray(_chebyshev(unit_product, block, cut, pairs)))
         image = unit_product(block)
-        values, rotation = eigh_descending(block.T @ image)
+        values, rotation = eigh_descending(gram(block, image))
         block = block @ rotation
-        residuals = jnp.sqrt(jnp.sum((image @ rotation - block * values) ** 2, axis=0))
+        missed = image @ rotation - block * values
+        residuals = jnp.sqrt(column_products(missed, missed))
         # A Ritz value is off by its residual squared over its gap (Kato and Temple).
         by_gap = jnp.sqrt(value_tolerance / spread * jnp.maximum(values - values[edge], 0))
         allowed = jnp.maximum(tolerance, by_gap) + leniency * (values[0] - values)
@@ -95,17 +97,21 @@ def refine_eigenpairs(
     carry = ones, start, ones, zero, zero
     values, block, _, _, products = jax.lax.while_loop(unfinished, one_round, carry)
 
-    # LOBPCG needs a positive definite operator: it breaks down on 0 and on −I.
-    filtered = values[:wanted], block[:, :wanted]
+    if lobpcg_iterations:
+        best, leading = _lobpcg(unit_product, values[:wanted], block[:, :wanted], lobpcg_iterations)
+        values, block = values.at[:wanted].set(best), jnp.asarray(block).at[:, :wanted].set(leading)
+    return Eigenpairs(bottom + spread * values, block, products)
+
+
+def _lobpcg(product: Product, values: Array, start: Array, iterations: int) -> tuple[Array, Array]:
+    """Better pairs of an operator with its spectrum in [0, 1], or these if LOBPCG breaks down."""
     from jax.experimental.sparse.linalg import lobpcg_standard  # slow to import
 
-    shifted, vectors, _ = lobpcg_standard(
-        lambda block: block + unit_product(block), jnp.asarray(filtered[1]), m=lobpcg_iterations
-    )
-    sound = norm(vectors.T @ vectors - jnp.eye(wanted)) < 1000 * limits.eps * wanted
-    best, leading = select(sound, (shifted - 1, vectors), filtered)
-    values = bottom + spread * values.at[:wanted].set(best)
-    return Eigenpairs(values, jnp.asarray(block).at[:, :wanted].set(leading), products)
+    # It needs a positive definite operator: it breaks down on 0 and on −I.
+    shifted, vectors, _ = lobpcg_standard(lambda V: V + product(V), jnp.asarray(start), iterations)
+    count, eps = len(values), jnp.finfo(start.dtype).eps
+    sound = norm(gram(vectors, vectors) - jnp.eye(count)) < 1000 * eps * count
+    return select(sound, (shifted - 1, vectors), (values, start))
 
 
 def eigenpair_tangents(

@@ -23,7 +23,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.backend import get_default_device
 
+from specbm_jax.cpu.second_runtime import second_device
 from specbm_jax.files import atomic_write, remove_drafts
 from specbm_jax.kernels.dispatch import xla_calls_native
 from specbm_jax.runtime.cache_folder import is_private, private_folder
@@ -41,11 +43,12 @@ class _Foreign(Exception):
 
 class StoredProgram:
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path, self.device = path, get_default_device()
 
     @classmethod
     def of(cls, function: Callable[..., Any], shapes: Any, options: Any) -> "StoredProgram | None":
-        if jax.default_backend() != "cpu" or jax.default_device.value is not None:
+        is_usual = jax.default_device.value is None or jax.default_device.value is second_device()
+        if jax.default_backend() != "cpu" or not is_usual:
             return None
         leaves, structure = jax.tree.flatten(shapes)
         try:
@@ -69,7 +72,7 @@ class StoredProgram:
             with contextlib.suppress(OSError):
                 os.utime(self.path)
             structure, constants = jax.tree.structure(shapes), jax.device_put(constants)
-            return functools.partial(_linked, code, structure, constants), shapes
+            return functools.partial(_linked, self.device, code, structure, constants), shapes
         return None
 
     def compile(self, lowered: Any, options: dict[str, Any], shapes: Any) -> jax.stages.Compiled:
@@ -157,8 +160,7 @@ def _settings() -> list[tuple[str, str]]:
     return sorted((name, str(value)) for name, value in values if any(w in name for w in words))
 
 
-def _linked(code: bytes, structure: Any, constants: Any) -> Callable[..., Any] | None:
-    device = jax.devices()[0]
+def _linked(device: Any, code: bytes, structure: Any, constants: Any) -> Callable[..., Any] | None:
     with contextlib.suppress(Exception):
         executable = device.client.deserialize_executable(code, [device], None)
         return functools.partial(_execute, executable, structure, *constants)

@@ -21,16 +21,24 @@ from specbm_jax.runtime.program_store import StoredProgram
 _MOST_PROGRAMS = 132
 _SECONDS_BETWEEN_LOOKS = 0.05
 _compiled: OrderedDict[Any, tuple[Future[Any], Any]] = OrderedDict()
+_building = threading.RLock()  # so that two threads do not compile one program
 
 
 class Programs:
     """Calls pure functions, and methods of pytrees, through a cache in memory and one on disk.
 
-    While it waits, it calls `check_patience` now and then, which may raise.
+    While it waits, it calls `check_patience` now and then, which may raise. With `among_others`,
+    other threads run programs too, and so each program keeps to one core.
     """
 
-    def __init__(self, devices: Devices, check_patience: Callable[[], None] | None = None) -> None:
+    def __init__(
+        self,
+        devices: Devices,
+        check_patience: Callable[[], None] | None = None,
+        among_others: bool = False,
+    ) -> None:
         self.devices, self._check_patience = devices, check_patience
+        self._among_others = among_others
         self.compile_seconds = 0.0
         self._optimises: Callable[[Any], bool] = lambda part: True
         self._pending: set[Future[Any]] = set()
@@ -101,16 +109,19 @@ class Programs:
     ) -> tuple[Future[Any], Any]:
         leaves, structure = jax.tree.flatten(arguments)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        optimised = self._optimises(arguments[0])
-        key = function, structure, shapes, optimised, self.devices.mesh
-        if (entry := _compiled.pop(key, None)) is None or not from_store:
+        effort = self._optimises(arguments[0]), self._among_others
+        key = function, structure, shapes, effort, self.devices.mesh, jax.default_device.value
+        if (entry := _compiled.get(key)) is None or not from_store:
             if self._check_patience is not None:
                 self._check_patience()
-            with self._compiling():
-                entry = self._build(function, arguments, compiler_options(optimised), from_store)
-        _compiled[key] = entry
-        if len(_compiled) > _MOST_PROGRAMS:
-            _compiled.popitem(last=False)
+            with self._compiling(), _building:
+                if (entry := _compiled.get(key)) is None or not from_store:
+                    entry = self._build(function, arguments, compiler_options(*effort), from_store)
+                    _compiled[key] = entry
+                if len(_compiled) > _MOST_PROGRAMS:
+                    _compiled.popitem(last=False)
+        with contextlib.suppress(KeyError):
+            _compiled.move_to_end(key)
         if not entry[0].done():
             self._pending.add(entry[0])
         return entry

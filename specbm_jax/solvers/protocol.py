@@ -116,11 +116,15 @@ class Solver(Pytree):
         """
         return True
 
+    def prefers_host(self, problem: Problem, max_rank: int | None) -> bool:
+        """Whether a traced solve on a CPU does better on the host, as by `presolve` or `grown`."""
+        return False
+
     def memory(self, problem: Problem) -> float:
         """About the bytes that it needs beside the problem's own, from what is static."""
         return 0
 
-    def most_columns(self, problem: Problem) -> int:
+    def most_columns(self, problem: Problem, max_rank: int | None) -> int:
         """Of its factor, for the result of a call back to the host."""
         size = problem.cones.largest_block
         return (

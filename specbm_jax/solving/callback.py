@@ -1,43 +1,58 @@
-"""Under a JAX transformation, a solver that needs concrete data runs in a call to the host."""
+"""Under a JAX transformation, what needs concrete data runs in one call back to the host."""
 
 import time
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
+from specbm_jax.cpu.second_runtime import second_device
 from specbm_jax.errors import InputError
 from specbm_jax.problem.problem import Problem
-from specbm_jax.pytree import Scalar
+from specbm_jax.pytree import Scalar, constant
 from specbm_jax.runtime.clock import Clock
 from specbm_jax.runtime.devices import Devices
 from specbm_jax.runtime.memory import require_room
 from specbm_jax.runtime.programs import Programs
 from specbm_jax.solution import Controls, History, Solution
-from specbm_jax.solvers.protocol import Solver, Start
+from specbm_jax.solvers.protocol import Solver
 from specbm_jax.solving.options import Options
 from specbm_jax.solving.pipeline import Pipeline
+from specbm_jax.status import Status
+
+
+def belongs_on_host(first: Solver, problem: Problem, max_rank: int | None) -> bool:
+    """Whether the plan with this first solver must leave the program, or gains much by it."""
+    if not first.is_traceable(problem):
+        return True
+    can_leave = jax.default_backend() == "cpu" and not problem.is_matrix_free
+    return can_leave and first.prefers_host(problem, max_rank) and second_device() is not None
 
 
 def solve_on_host(
-    solver: Solver, problem: Problem, start: Start, tol: Scalar, options: Options, length: int
+    first: Solver, problem: Problem, options: Options, aim: Scalar, length: int
 ) -> Solution:
-    """The host driver's solution, with its factor and its history padded to static shapes."""
-    if solver.compiles or problem.is_matrix_free:
-        raise InputError(f"{solver.describe()} cannot solve this problem in a JAX transformation")
-    require_room(problem, solver.memory(problem), None)
-    width = min(solver.most_columns(problem), options.max_rank or problem.n)
-    blank = _blank(problem, width, length).replace(method=solver.describe())
-    max_iterations, max_rank = options.max_iterations, options.max_rank
+    """The eager solution, with its factor and its history padded to static shapes."""
+    if problem.is_matrix_free:
+        raise InputError(f"{first.describe()} cannot solve this problem in a JAX transformation")
+    require_room(problem, first.memory(problem), None)
+    width = min(first.most_columns(problem, options.max_rank), options.max_rank or problem.n)
+    blank = _blank(problem, width, length).replace(method=first.describe())
+    moving = {name: getattr(options, name) for name in ("solver", "tol", "seed", "warm_start")}
+    # No tracer may stay in the function.
+    fixed = Options(None, 0, options.max_iterations, options.max_rank, width=width)
 
     def solve(*arguments: Any) -> Solution:
-        given, problem, start, tol = jax.tree.map(np.asarray, arguments)
-        own = Options(given, tol, max_iterations, max_rank)
-        clock, programs = Clock(time.perf_counter()), Programs(Devices())
-        found = Pipeline(problem, own, clock, programs, may_compile=False).in_turn(problem, start)
+        problem, aim, moving = jax.tree.map(np.asarray, arguments)
+        if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(problem)):
+            return _broken(blank)
+        own, clock = replace(fixed, **moving, aim=aim), Clock(time.perf_counter())
+        with jax.enable_x64(problem.dtype == np.float64), jax.default_device(second_device()):
+            found = Pipeline(problem, own, clock, Programs(Devices())).solve()
         return jax.tree.map(_filled, blank, found.replace(method=blank.method))
 
-    arguments = options.solver, problem, start, tol
+    arguments = constant((problem, aim, moving))
     return jax.pure_callback(solve, blank, *arguments, vmap_method="sequential")
 
 
@@ -54,6 +69,12 @@ def _blank(problem: Problem, width: int, length: int) -> Solution:
         history=History.unstacked(history),
         controls=Controls.none(problem.dtype),
     )
+
+
+def _broken(blank: Solution) -> Solution:
+    unknown = np.full_like(blank.objective, np.nan)
+    numbers = dict.fromkeys(("objective", "bound", "gap", "infeasibility"), unknown)
+    return blank.replace(code=np.int32(Status.BREAKDOWN.code), **numbers)
 
 
 def _filled(blank: np.ndarray, value: Any) -> np.ndarray:

@@ -38,6 +38,13 @@ class Options:
     checkpoint: StrPath | None = None
     checkpoint_every: float = 60
     mesh: Mesh | None = None
+    # For a call from a traced solve:
+    aim: Scalar | None = None  # the accuracy to iterate to, if a derivative needs more than `tol`
+    width: int | None = None  # the columns that its result has room for
+
+    @property
+    def most_columns(self) -> int | None:
+        return self.width or self.max_rank
 
 
 def problem_and_solver(

@@ -51,7 +51,6 @@ class Pipeline:
     options: Options
     clock: Clock
     programs: Programs
-    may_compile: bool = True
     file: CheckpointFile | None = None
     stages: tuple[Stage, ...] = ()  # from the user's problem to the one that is being solved
 
@@ -73,28 +72,26 @@ class Pipeline:
             self.file = CheckpointFile(
                 options.checkpoint, options.checkpoint_every, problem, devices
             )
-        rescales = (
-            problem.equilibration is not None and next(self._solvers(problem)).takes_any_units
-        )
-        if not rescales:
-            return self._solve_whole(problem, options.warm_start)
+        solvers = self._solvers(problem)
+        first = next(solvers)
+        if problem.equilibration is None or not first.takes_any_units:
+            return self._solve_whole(problem, first, solvers)
         stage = _Equilibration(problem)
-        solution = replace(self, stages=(stage,))._solve_whole(
-            equilibrated(problem), options.warm_start
-        )
+        even = replace(self, stages=(stage,))
+        solution = even._solve_whole(equilibrated(problem), first, solvers)
         return _noted(from_equilibrated(problem, solution), stage.note)
 
     def _solvers(self, problem: Problem) -> Iterator[Solver]:
         options = self.options
         chosen = choices(problem, options.solver, options.max_rank, options.mesh is not None)
-        return (solver for solver, _ in chosen if self.may_compile or not solver.compiles)
+        return (solver for solver, _ in chosen)
 
-    def _solve_whole(self, problem: Problem, warm_start: Solution | None) -> Solution:
-        options, first = self.options, next(self._solvers(problem))
-        is_free = options.solver is None and options.mesh is None and self.may_compile
+    def _solve_whole(self, problem: Problem, first: Solver, later: Iterator[Solver]) -> Solution:
+        options = self.options
+        is_free = options.solver is None and options.mesh is None
         if is_free and (parts := independent_parts(problem, first, options.max_rank)):
             return self._in_parts(problem, *parts)
-        return self.in_turn(problem, self._start(warm_start))
+        return self._in_turn(problem, itertools.chain([first], later))
 
     def _in_parts(self, problem: Problem, small: Apart, large: Apart) -> Solution:
         options, tol = self.options, float(self.options.tol)
@@ -102,7 +99,7 @@ class Pipeline:
         def solved(part: Apart, file: CheckpointFile | None, **changes: Any) -> Solution:
             stages, own = (*self.stages, part.stage), replace(options, **changes)
             apart = replace(self, options=own, file=file, stages=stages)
-            found = apart.in_turn(part.problem, apart._start(own.warm_start))
+            found = apart._in_turn(part.problem, apart._solvers(part.problem))
             factor, dual = part.stage.restore(found.factor, found.dual, found.status in RAYS)
             return found.replace(factor=factor, dual=dual)
 
@@ -121,9 +118,9 @@ class Pipeline:
             )
         return _noted(both, large.stage.note)
 
-    def in_turn(self, problem: Problem, start: Start) -> Solution:
+    def _in_turn(self, problem: Problem, solvers: Iterator[Solver]) -> Solution:
         """The plan's solvers, each from the last one's point, until one succeeds."""
-        solvers = self._solvers(problem)
+        start = self._start()
         if self.file is not None and (name := self.file.solver) is not None:
             first, *_ = listed = list(solvers)
             later = itertools.dropwhile(lambda solver: solver.name != name, listed)
@@ -139,19 +136,19 @@ class Pipeline:
                 best = last
         return best.replace(code=last.code, iterations=last.iterations, history=last.history)
 
-    def _start(self, warm_start: Solution | None) -> Start:
-        options = self.options
-        cold = Start(
-            None, options.tol, np.asarray(options.seed, np.int32), None, 0, options.max_rank
-        )
+    def _start(self) -> Start:
+        options, warm_start = self.options, self.options.warm_start
+        aim = options.tol if options.aim is None else np.minimum(options.aim, options.tol)
+        cold = Start(None, aim, np.asarray(options.seed, np.int32), None, 0, options.most_columns)
         if warm_start is None:
             return cold
         point = warm_point(self.problem, warm_start := jax.device_get(warm_start))
         if not is_usable(warm_start):
             return cold
-        # A solver that has a width of its own goes on with the one that it had reached.
-        spare = int(warm_start.width) - point.factor.shape[1] if warm_start.controls.rho > 0 else 0
-        factor, y = np.pad(point.factor, ((0, 0), (0, max(spare, 0)))), point.y
+        # A traced solve pads its factor. A bundle goes on with the width that it had reached.
+        used = 1 + np.flatnonzero(np.any(point.factor, axis=0)).max(initial=0)
+        spare = int(warm_start.width) - used if warm_start.controls.rho > 0 else 0
+        factor, y = np.pad(point.factor[:, :used], ((0, 0), (0, max(spare, 0)))), point.y
         for stage in self.stages:
             factor, y = stage.reduce(factor, y)  # type: ignore[assignment]
         return cold.replace(point=PrimalDual(factor, y), controls=warm_start.controls)
@@ -215,7 +212,7 @@ class Pipeline:
         placed = devices.place(problem) if solver.compiles else problem
         is_elsewhere = solver.compiles and (options.mesh or jax.default_backend() != "cpu")
         compiles = bool(is_elsewhere or problem.is_matrix_free)
-        settings = options.tol, start.seed, options.max_rank, compiles, solver.factors
+        settings = options.tol, start.seed, start.max_rank, compiles, solver.factors
         certifier = Certifier(placed if compiles else problem, *settings, self.clock, self.programs)
         return HostDriver(
             placed, solver, certifier, options.max_iterations, self.clock, self.programs

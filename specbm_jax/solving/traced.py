@@ -1,4 +1,4 @@
-"""The driver for `jit`, `vmap`, `scan` and `grad`: the plan's first solver, as one program."""
+"""The driver for `jit`, `vmap`, `scan` and `grad`: the plan's first solver within the program."""
 
 import functools
 from typing import Any
@@ -25,7 +25,7 @@ from specbm_jax.problem.problem import PrimalDual, Problem
 from specbm_jax.pytree import Carry, Scalar, constant
 from specbm_jax.solution import Controls, History, Solution
 from specbm_jax.solvers.protocol import Claim, Refutation, Solver, Start
-from specbm_jax.solving.callback import solve_on_host
+from specbm_jax.solving.callback import belongs_on_host, solve_on_host
 from specbm_jax.solving.choice import choices
 from specbm_jax.solving.loop import (
     MOST_REFUTATIONS,
@@ -47,23 +47,18 @@ def solve_traced(problem: Problem, options: Options, kinks: str) -> Solution:
     solver, tol = next(choices(problem, options.solver, options.max_rank)).solver, options.tol
     even, seed = equilibrated(problem), jnp.asarray(options.seed, jnp.int32)
     aim = aim_for(tol, even) if solver.converges_fast else tol
-    start = Start(None, aim, seed, None, np.int32(0), options.max_rank)
-    if (warm := options.warm_start) is not None:
-        point = warm_point(problem, warm)
-        if solver.takes_any_units:
-            point = point.replace(factor=to_equilibrated(problem, point.factor))
-        rho = jnp.where(is_usable(warm), warm.controls.rho, 0)
-        start = start.replace(point=point, controls=warm.controls.replace(rho=rho))
-
     length = min(options.max_iterations, _LONGEST_HISTORY)
-    posed, start, tol = constant((even if solver.takes_any_units else problem, start, tol))
-    if solver.is_traceable(posed):
-        limit = np.int32(options.max_iterations)
-        solution = run_to_end(constant(solver), posed, start, tol, limit, length)
+    if belongs_on_host(solver, problem, options.max_rank):
+        if options.warm_start is not None:
+            warm_point(problem, options.warm_start)  # refuses one of another shape
+        solution = solve_on_host(solver, problem, options, aim, length)
     else:
-        solution = solve_on_host(solver, posed, start, tol, options, length)
-    if solver.takes_any_units:
-        solution = from_equilibrated(problem, solution)
+        posed = even if solver.takes_any_units else problem
+        start = _start(solver, problem, options).replace(tol=aim, seed=seed)
+        limit = np.int32(options.max_iterations)
+        solution = run_to_end(*constant((solver, posed, start, tol)), limit, length)
+        if solver.takes_any_units:
+            solution = from_equilibrated(problem, solution)
 
     rounded = None
     if problem.rounding is not None:
@@ -71,6 +66,17 @@ def solve_traced(problem: Problem, options: Options, kinks: str) -> Solution:
     in_even_units = solution.replace(factor=to_equilibrated(problem, solution.factor))
     attached = from_equilibrated(problem, with_derivatives(even, in_even_units, tol, kinks))
     return problem.present(attached.replace(covered_trace=solution.covered_trace), rounded)
+
+
+def _start(solver: Solver, problem: Problem, options: Options) -> Start:
+    cold = Start(None, options.tol, options.seed, None, np.int32(0), options.max_rank)
+    if (warm := options.warm_start) is None:
+        return cold
+    point = warm_point(problem, warm)
+    if solver.takes_any_units:
+        point = point.replace(factor=to_equilibrated(problem, point.factor))
+    rho = jnp.where(is_usable(warm), warm.controls.rho, 0)
+    return cold.replace(point=point, controls=warm.controls.replace(rho=rho))
 
 
 @functools.partial(jax.jit, static_argnames="history_length")

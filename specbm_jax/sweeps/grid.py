@@ -71,7 +71,7 @@ def sweep(
     mesh = choose_mesh(devices)
     lanes, threads = _plan(members, batch_size, mesh)
     count = lanes * (1 if mesh is None else mesh.size)
-    programs = Programs(Devices(mesh, (count,)))
+    programs = Programs(Devices(mesh, (count,)), among_others=threads > 1)
     shared = jax.device_put(problem) if mesh is None else Devices(mesh).put(jax.device_get(problem))
     program = _program(int(max_iterations), mesh)
 

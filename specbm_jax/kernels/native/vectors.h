@@ -96,6 +96,14 @@ SPECBM_INLINE Real dot(const Real* left, const Real* right, Index size) {
   });
 }
 
+// vector += weight·other.
+template <class Real>
+SPECBM_INLINE void add_multiple(Real* vector, Real weight, const Real* other, Index size) {
+  each_vector<kLanes<Real>>(size, [=](auto lanes, Index i) {
+    store(vector + i, load<lanes()>(vector + i) + weight * load<lanes()>(other + i));
+  });
+}
+
 // Scratch memory of zeros that starts on a vector's boundary.
 template <class Real>
 class Scratch {

@@ -1,5 +1,6 @@
 """The last primal matrix X_t, as far as a state holds it."""
 
+from specbm_jax.kernels.blocks import gram
 from specbm_jax.linalg.sketch import nystrom_factor
 from specbm_jax.pytree import Array
 from specbm_jax.solvers.bundle.params import Params
@@ -13,7 +14,7 @@ def primal_factor(state: State, params: Params) -> Array:
         return kept
     sketch = state.aggregate.sketch
     if params.aggregation.leaves_out_kept:
-        sketch = sketch + kept @ (kept.T @ state.test_matrix)
+        sketch = sketch + kept @ gram(kept, state.test_matrix)
     return nystrom_factor(sketch, state.test_matrix)  # type: ignore[arg-type]
 
 

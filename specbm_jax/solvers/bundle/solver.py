@@ -13,7 +13,7 @@ from specbm_jax.problem.problem import PrimalDual, Problem
 from specbm_jax.pytree import Scalar, floats, is_traced, select, static
 from specbm_jax.solution import Controls
 from specbm_jax.solvers.bundle import growth
-from specbm_jax.solvers.bundle.defaults import WORK_OF_COMPILING, default_rank
+from specbm_jax.solvers.bundle.defaults import WHOLE_SPACE_SIZE, WORK_OF_COMPILING, default_rank
 from specbm_jax.solvers.bundle.memory import NARROWEST_BUNDLE, bytes_needed
 from specbm_jax.solvers.bundle.params import Params
 from specbm_jax.solvers.bundle.pieces.enrichments import LocalSteps, NoEnrichment
@@ -28,6 +28,10 @@ from specbm_jax.status import Status
 _PATIENCE_TO_GROW, _PATIENCE_TO_END = 2, 12
 # A bundle that cannot grow starts with more room.
 _LEAST_TRACED_RANK = 12
+# Up to this n, a traced bundle that has all of `max_rank` from the start is as quick as any.
+_LARGEST_AT_FULL_WIDTH = 300
+# Without `max_rank`, a traced solve has room for this many columns, or this many entries.
+_LEAST_CAP, _CHEAP_FACTOR = 32, 2**16
 # Up to this many entries of V and constraints, code that runs a few times a step loses less time
 # than optimising it takes.
 _SMALL_BUNDLE = 2**16
@@ -63,6 +67,14 @@ class SpectralBundle(Solver):
 
     def presolve(self, problem: Problem) -> Reduction:
         return presolve(problem) if self.params is None else unreduced(problem)
+
+    def prefers_host(self, problem: Problem, max_rank: int | None) -> bool:
+        largest_in_program = WHOLE_SPACE_SIZE if max_rank is None else _LARGEST_AT_FULL_WIDTH
+        return self.params is None and problem.n > largest_in_program
+
+    def most_columns(self, problem: Problem, max_rank: int | None) -> int:
+        """A derivative pays for every column, used or not."""
+        return max_rank or max(2 * default_rank(problem), _LEAST_CAP, _CHEAP_FACTOR // problem.n)
 
     def check_split(self, problem: Problem) -> None:
         if (params := self.params) is None:

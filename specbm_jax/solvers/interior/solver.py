@@ -22,9 +22,10 @@ from specbm_jax.solvers.interior.starts import default_distances, starting_point
 from specbm_jax.solvers.protocol import Claim, Refutation, Solver, Start
 from specbm_jax.status import Status
 
-# The work of an iteration up to which further digits cost next to nothing, and dense constraints
-# no more than the interpreter would.
+# The work of an iteration up to which further digits cost next to nothing.
 _LITTLE_WORK = 3e8
+# What a compiled iteration does in the time that one on the host spends in Python.
+_INTERPRETER_WORK = 2e8
 _AIMS = 0.02, 0.3
 # Each size of cone is compiled on its own.
 _MOST_TRACED_SIZES = 6
@@ -98,6 +99,11 @@ class PrimalDualInteriorPoint(Solver):
         sizes = {run for run in problem.cones.runs if run[0] not in scalars}
         affordable = max(_LITTLE_WORK, 2 * problem.structure.work)
         return dense.work <= affordable and len(sizes) <= _MOST_TRACED_SIZES
+
+    def prefers_host(self, problem: Problem, max_rank: int | None) -> bool:
+        """Only the host gains by sparse constraints."""
+        dense_work = Structure.dense(problem.m, problem.cones).work
+        return self.system is None and dense_work > max(_INTERPRETER_WORK, _work(problem))
 
     def own_stages(self, problem: Problem) -> tuple[str, ...]:
         has_cliques = self.decomposes and problem.structure and problem.structure.has_cliques

@@ -68,7 +68,7 @@ class Staircase(Solver):
     def takes_any_units(self) -> bool:
         return False
 
-    def most_columns(self, problem: Problem) -> int:
+    def most_columns(self, problem: Problem, max_rank: int | None) -> int:
         return min(problem.n, _MOST_COLUMNS)
 
     def own_stages(self, problem: Problem) -> tuple[str, ...]:

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
+from specbm_jax.kernels.blocks import gram
 from specbm_jax.linalg.dense import inner, norm
 from specbm_jax.linalg.eigen import Eigenpairs, eigh_with_clusters, orthonormal_basis
 from specbm_jax.pytree import Array, ratio
@@ -46,7 +47,7 @@ class Split(Aggregation):
             image=image,
             cost=eta * old.cost + inner(candidate.projected_cost, part),
             trace=eta * old.trace + jnp.trace(part),
-            sketch=eta * old.sketch + V @ (part @ (V.T @ state.test_matrix)),
+            sketch=eta * old.sketch + V @ (part @ gram(V, state.test_matrix)),
             full=None if old.full is None else eta * old.full + (V @ part) @ V.T,
         )
         block = jnp.hstack([V @ Q[:, :width], pairs.vectors[:, : params.current_width]])
@@ -65,7 +66,7 @@ class Split(Aggregation):
             # Of the directions without weight, those with the least dual slack gain some first.
             unused = Q * (jnp.abs(values) <= rounding)
             adjoint = params.problem.constraints.adjoint(candidate.z)
-            slack = candidate.projected_cost - basis.V.T @ (adjoint @ basis.V)
+            slack = candidate.projected_cost - gram(basis.V, adjoint @ basis.V)
             order = ratio(slack, jax.lax.stop_gradient(norm(slack))) + 2 * jnp.eye(len(Q))
             among_unused = unused @ (unused.T @ order @ unused) @ unused.T
             values, Q = eigh_with_clusters(padded - below * among_unused)

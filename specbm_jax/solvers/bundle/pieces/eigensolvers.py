@@ -42,7 +42,8 @@ class Lobpcg(Eigensolver):
         return _top_eigenpairs(self, search), memory
 
     def first(self, memory: Any, search: Search) -> tuple[Eigenpairs, Any]:
-        thorough = self.replace(leniency=0, accuracy=0)
+        """The filter alone, since a second copy of LOBPCG would double the time to compile it."""
+        thorough = self.replace(leniency=0, accuracy=0, iterations=0)
         return thorough.step(memory, search.replace(seed=search.seed + 2))
 
     def _refined(self, start: Array, search: Search) -> Eigenpairs:

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from specbm_jax.kernels.blocks import gram
 from specbm_jax.linalg.dense import norm, orthonormalize
 from specbm_jax.linalg.noise import noise
 from specbm_jax.pytree import Array, Scalar, ratio
@@ -75,7 +76,7 @@ class LocalSteps(Enrichment):
     def _basis(self, found: Improved, state: State, params: Settings) -> Basis:
         block = jnp.hstack([found.factor, state.eigenvectors[:, : params.current_width]])
         V = orthonormalize(block, params.active_columns)
-        coordinates = V.T @ found.factor
+        coordinates = gram(V, found.factor)
         S = coordinates @ coordinates.T
         # Closing this gap would fit z to the errors in V, and make z worse outside V's range.
         gap_floor = (

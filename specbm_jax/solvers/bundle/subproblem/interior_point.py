@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 
+from specbm_jax.kernels.dispatch import Kernel, like
 from specbm_jax.linalg.dense import inner, norm
 from specbm_jax.pytree import Array, select
 from specbm_jax.solvers.bundle.subproblem.quadratic import Minimum, Quadratic
@@ -34,6 +35,25 @@ class _Iterate(NamedTuple):
 
 def interior_point(quadratic: Quadratic, hessian: Array, best: Minimum) -> Minimum:
     """Improve on `best`, and do nothing when that has converged."""
+    numbers = quadratic.start, quadratic.slope, *quadratic[3:], *best[:3]
+    arguments = (
+        *(jnp.asarray(x, hessian.dtype) for x in (hessian, *numbers)),
+        *map(jnp.int32, best[3:]),
+    )
+    *found, converged, iterations = KERNEL(*arguments)
+    return Minimum(*found, converged > 0, iterations)
+
+
+def _twin(hessian: Array, start: Array, slope: Array, *rest: Array) -> tuple[Array, ...]:
+    quadratic = Quadratic(start, slope, lambda direction: hessian @ direction, *rest[:3])
+    found = _iterate(quadratic, hessian, Minimum(*rest[3:6], rest[6] > 0, rest[7]))
+    return tuple(found._replace(converged=found.converged.astype(jnp.int32)))
+
+
+KERNEL = Kernel("spectral_interior_point", _twin, lambda *arguments: like(*arguments[6:]))
+
+
+def _iterate(quadratic: Quadratic, hessian: Array, best: Minimum) -> Minimum:
     order = len(to_matrix(quadratic.start))
     identity = to_point(jnp.eye(order, dtype=hessian.dtype))
     eps = jnp.finfo(hessian.dtype).eps

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
+from specbm_jax.kernels.blocks import gram, row_gram
 from specbm_jax.linalg.dense import inner
 from specbm_jax.linalg.matrices import Product
 from specbm_jax.problem.cones import Equalities
@@ -16,8 +17,6 @@ from specbm_jax.solvers.bundle.subproblem.semismooth import semismooth_newton
 from specbm_jax.solvers.bundle.subproblem.spectral_set import coordinates, pack, to_matrix, unpack
 
 _LARGEST_EXPLICIT_MAP = 2**26  # entries
-# With so few rows, one at a time is faster than a matrix product, and needs no second copy.
-_FEW_ROWS = 16
 _NEWTON_ROUNDS = 8
 _BISECTIONS = 30
 
@@ -46,7 +45,7 @@ class SpectralModel(NamedTuple):
 
     def costs(self, problem: Problem) -> tuple[Array, Array]:
         """VᵀCV, and the (d,) cost of a point's entries."""
-        projected = self.V.T @ (problem.cost @ self.V)
+        projected = gram(self.V, problem.cost @ self.V)
         return projected, self.alpha * pack(self.cost, projected)
 
 
@@ -106,10 +105,10 @@ def proximal_step(
             return minimiser.minimise(quadratic, None)
         if matrix is None:
             hessian = jax.lax.map(curvature, jnp.eye(len(point), dtype=V.dtype))
-        elif len(matrix) <= _FEW_ROWS:
-            hessian = -jax.lax.map(lambda row: matrix @ response(row), matrix)
+        elif isinstance(cone, Equalities) and jnp.ndim(rho) == 0:
+            hessian = row_gram(matrix, matrix) / rho  # which needs no second copy
         else:
-            hessian = -jax.vmap(response)(matrix) @ matrix.T
+            hessian = -row_gram(jax.vmap(response)(matrix), matrix)
         quadratic = quadratic._replace(curvature=lambda d: hessian @ d)
         found = minimiser.minimise(quadratic, hessian)
         return semismooth_newton(quadratic, hessian, found) if minimiser.newton_finish else found
@@ -185,6 +184,6 @@ def point_maps(
         return eta * model.image + constraints.apply(V @ S, V)
 
     def backward(z: Array) -> Array:
-        return alpha * pack(inner(model.image, z), V.T @ (constraints.adjoint(z) @ V))
+        return alpha * pack(inner(model.image, z), gram(V, constraints.adjoint(z) @ V))
 
     return forward, backward, None
