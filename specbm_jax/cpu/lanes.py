@@ -13,8 +13,8 @@ from specbm_jax.cpu.members import on_all_cores, one_by_one
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# From this many numbers in all members' arguments on, a batch takes some hundredths of a second.
-_WORTH_THREADS = 2**18
+# From this many numbers in all members' arguments on, a batch takes about a hundredth of a second.
+_WORTH_THREADS = 2**16
 
 
 def lane_by_lane_on_cpu(function: Function, passes: int = 1) -> Function:

@@ -1,6 +1,6 @@
-"""Gram matrices of tall blocks and of wide ones, and an orthonormal basis of a tall one.
+"""Inner products, Gram matrices of tall blocks and of wide ones, and an orthonormal basis.
 
-XLA's own product is several times slower where it sums over the long axis of a thin block.
+XLA compiles three kernels for a sum, and is several times slower on the long axis of a thin block.
 """
 
 from collections.abc import Sequence
@@ -8,12 +8,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.interpreters import ad
+from jax.interpreters import ad, batching
 
 from specbm_jax.kernels.dispatch import Kernel, differentiate_bilinear, like
 from specbm_jax.pytree import Array, Carry, ratio
 
 _MOST_PASSES = 8
+
+
+def inner_product(left: Array, right: Array) -> Any:
+    """Of two real arrays in JAX, of one shape and type."""
+    return INNER_PRODUCT(jnp.ravel(left), jnp.ravel(right))[0]
 
 
 def gram(left: Array, right: Array) -> Any:
@@ -57,19 +62,25 @@ def _cholesky_qr_twin(block: jax.Array) -> tuple[jax.Array]:
     return (jax.lax.while_loop(unfinished, one_pass, start)[0],)
 
 
+INNER_PRODUCT = Kernel(
+    "inner_product",
+    lambda left, right: (jnp.sum(left * right),),
+    lambda left, _: [((), left.dtype)],
+    is_dense=True,
+)
 GRAM = Kernel(
     "gram",
     lambda left, right: (left.T @ right,),
     lambda left, right: [((left.shape[1], right.shape[1]), left.dtype)],
-    shards=True,
+    is_dense=True,
 )
 ROW_GRAM = Kernel(
     "row_gram",
     lambda left, right: (left @ right.T,),
     lambda left, _: [((left.shape[0],) * 2, left.dtype)],
-    shards=True,
+    is_dense=True,
 )
-CHOLESKY_QR = Kernel("cholesky_qr", _cholesky_qr_twin, like, shards=True)
+CHOLESKY_QR = Kernel("cholesky_qr", _cholesky_qr_twin, like, is_dense=True)
 
 
 def _transposed_gram(cotangents: Sequence[Any], left: Any, right: Any) -> tuple[Any, Any]:
@@ -77,5 +88,13 @@ def _transposed_gram(cotangents: Sequence[Any], left: Any, right: Any) -> tuple[
     return (right @ weights.T, None) if ad.is_undefined_primal(left) else (None, left @ weights)
 
 
+def _transposed_inner_product(cotangents: Sequence[Any], left: Any, right: Any) -> tuple[Any, Any]:
+    weight = ad.instantiate_zeros(cotangents[0])
+    return (weight * right, None) if ad.is_undefined_primal(left) else (None, weight * left)
+
+
+batching.primitive_batchers[INNER_PRODUCT.primitive] = INNER_PRODUCT.batched_twin
+differentiate_bilinear(INNER_PRODUCT, 0, 1)
+ad.primitive_transposes[INNER_PRODUCT.primitive] = _transposed_inner_product
 differentiate_bilinear(GRAM, 0, 1)
 ad.primitive_transposes[GRAM.primitive] = _transposed_gram

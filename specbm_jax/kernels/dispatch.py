@@ -22,9 +22,10 @@ class Kernel:
     """NumPy arrays go straight to C++ and give NumPy arrays, with nothing compiled. JAX's arrays
     go through a primitive, which is a custom call on a CPU and the twin on other devices.
 
-    `shapes` gives those of the results from the arguments. The twin returns a tuple. A
-    `cpu_twin` is a faster one for a CPU without the native kernels. A kernel that `shards` is
-    its twin in a program for several devices, since XLA would gather a custom call's arguments.
+    `shapes` gives those of the results from the arguments. The twin returns a tuple, and alone gets
+    any keyword arguments, which are static. A `cpu_twin` is a faster one for a CPU without the
+    native kernels. The twin of a kernel that `is_dense` is what XLA should split over devices, or
+    batch on an accelerator.
     """
 
     def __init__(
@@ -33,63 +34,71 @@ class Kernel:
         twin: Callable[..., Sequence[jax.Array]],
         shapes: Callable[..., Sequence[Shape]],
         cpu_twin: Callable[..., Sequence[jax.Array]] | None = None,
-        shards: bool = False,
+        is_dense: bool = False,
     ) -> None:
-        self._cpu_twin, self._shards = cpu_twin or twin, shards
+        self._cpu_twin, self._is_dense = cpu_twin or twin, is_dense
         self.name, self.twin, self._shapes = name, twin, shapes
         self.primitive = primitive = Primitive(name)
         primitive.multiple_results = True
-        self._compiled = jax.jit(primitive.bind)
+        self._compiled = functools.cache(
+            lambda **static: jax.jit(functools.partial(primitive.bind, **static))
+        )
         primitive.def_impl(self._eagerly)
         primitive.def_abstract_eval(self._abstractly)
         mlir.register_lowering(primitive, mlir.lower_fun(twin))
         mlir.register_lowering(primitive, self._lowered_for_cpu, "cpu")
         batching.primitive_batchers[primitive] = self.lane_by_lane
 
-    def __call__(self, *arguments: Scalar) -> Sequence[Array]:
+    def __call__(self, *arguments: Scalar, **static: Any) -> Sequence[Array]:
         if not on_host(*arguments):
-            return self.primitive.bind(*arguments)
+            return self.primitive.bind(*arguments, **static)
         arrays = [np.asarray(argument) for argument in arguments]
         if isinstance(native := library.load(), str):
             with jax.ensure_compile_time_eval():
-                return [np.asarray(result) for result in self._eagerly(*arrays)]
+                return [np.asarray(result) for result in self._eagerly(*arrays, **static)]
         results = [library.aligned_empty(*shape) for shape in self._shapes(*arrays)]
         native.call(self.name, arrays, results)
         return results
 
     def lane_by_lane(
-        self, arguments: Sequence[jax.Array], axes: Sequence[int | None]
+        self, arguments: Sequence[jax.Array], axes: Sequence[int | None], **static: Any
     ) -> tuple[Sequence[jax.Array], list[int]]:
         """The rule for `vmap`."""
-        if self._shards and jax.default_backend() != "cpu":
-            results = jax.vmap(self.twin, tuple(axes))(*arguments)
-            return results, [0] * len(results)
+        if self._is_dense and jax.default_backend() != "cpu":
+            return self.batched_twin(arguments, axes, **static)
         batched = {i: axis for i, axis in enumerate(axes) if axis is not None}
         lanes = {i: jax.numpy.moveaxis(arguments[i], axis, 0) for i, axis in batched.items()}
 
         def one_lane(lane: dict[int, jax.Array]) -> Sequence[jax.Array]:
-            return self.primitive.bind(*(lane.get(i, shared) for i, shared in enumerate(arguments)))
+            own = (lane.get(i, shared) for i, shared in enumerate(arguments))
+            return self.primitive.bind(*own, **static)
 
         results = jax.lax.map(one_lane, lanes)
         return results, [0] * len(results)
 
-    def _eagerly(self, *arguments: Array) -> Sequence[jax.Array]:
-        with jax.disable_jit(False):
-            return self._compiled(*arguments)
+    def batched_twin(
+        self, arguments: Sequence[jax.Array], axes: Sequence[int | None], **static: Any
+    ) -> tuple[Sequence[jax.Array], list[int]]:
+        results = jax.vmap(functools.partial(self.twin, **static), tuple(axes))(*arguments)
+        return results, [0] * len(results)
 
-    def _abstractly(self, *arguments: Any) -> list[Any]:
+    def _eagerly(self, *arguments: Array, **static: Any) -> Sequence[jax.Array]:
+        with jax.disable_jit(False):
+            return self._compiled(**static)(*arguments)
+
+    def _abstractly(self, *arguments: Any, **_: Any) -> list[Any]:
         return [jax.core.ShapedArray(*shape) for shape in self._shapes(*arguments)]
 
-    def _lowered_for_cpu(self, context: Any, *operands: Any) -> Any:
+    def _lowered_for_cpu(self, context: Any, *operands: Any, **static: Any) -> Any:
         module = context.module_context
-        is_split = getattr(module.axis_context, "num_devices", 2) > 1
+        is_split = getattr(module.axis_context, "num_devices", 1) > 1
         # An exported program must run without this package.
-        is_plain = module.lowering_parameters.for_export or (self._shards and is_split)
-        return mlir.lower_fun(self.twin if is_plain else self._on_cpu)(context, *operands)
+        is_plain = module.lowering_parameters.for_export or (self._is_dense and is_split)
+        return mlir.lower_fun(self.twin if is_plain else self._on_cpu)(context, *operands, **static)
 
-    def _on_cpu(self, *arguments: jax.Array) -> Sequence[jax.Array]:
+    def _on_cpu(self, *arguments: jax.Array, **static: Any) -> Sequence[jax.Array]:
         if not xla_calls_native():
-            return self._cpu_twin(*arguments)
+            return self._cpu_twin(*arguments, **static)
         return custom_call(self.name, self._shapes(*arguments), *arguments)
 
 

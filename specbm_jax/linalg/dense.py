@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from specbm_jax.kernels.blocks import cholesky_qr
+from specbm_jax.kernels.blocks import cholesky_qr, inner_product
 from specbm_jax.linalg.noise import noise
-from specbm_jax.pytree import Array, Scalar, namespace, ratio
+from specbm_jax.pytree import Array, Scalar, is_traced, namespace, ratio
 
 _ENTRIES_A_SLICE = 2**18
+# XLA adds so few numbers in one kernel. And from so many on, it gains by not storing the factors.
+_ONE_PASS, _IN_CACHE = 32, 2**16
 
 
 def slices(block: Array, multiple: int = 1) -> Iterator[slice]:
@@ -27,7 +29,13 @@ def inner(a: Array, b: Array) -> Any:
     is_large = isinstance(a, np.ndarray) and a.size > _ENTRIES_A_SLICE
     if is_large and isinstance(b, np.ndarray) and a.shape == b.shape:
         return np.sum([(a[rows] * b[rows]).sum() for rows in slices(a)])
+    if is_traced(a, b) and _ONE_PASS < np.size(a) <= _IN_CACHE and _are_like_reals(a, b):
+        return inner_product(a, b)
     return (a * b).sum()
+
+
+def _are_like_reals(a: Array, b: Array) -> bool:
+    return np.shape(a) == np.shape(b) and a.dtype == b.dtype in (np.float32, np.float64)
 
 
 def column_products(left: jax.Array, right: jax.Array) -> jax.Array:

@@ -10,7 +10,7 @@ import numpy as np
 from specbm_jax.pytree import Array
 
 # The lengths that a step may have. They are 1% apart near 1, and reach a little beyond it.
-_LENGTHS = 1.125 * np.linspace(0, 1, 257)[1:] ** 2.5
+STEP_LENGTHS = 1.125 * np.linspace(0, 1, 257)[1:] ** 2.5
 # On small matrices, calling a library or turning a loop costs more than the arithmetic.
 _LARGEST_FUSED = 12
 _LARGEST_UNROLLED = 24
@@ -97,8 +97,8 @@ def longest_steps(middle: jax.Array, beside: jax.Array) -> jax.Array:
     It tests many t at once, at a fraction of the cost of eigenvalues.
     """
     if middle.shape[-1] == 1:
-        return 1 / jnp.maximum(-middle[:, 0], 1 / float(_LENGTHS[-1]))
-    lengths = _LENGTHS.astype(middle.dtype)
+        return 1 / jnp.maximum(-middle[:, 0], 1 / float(STEP_LENGTHS[-1]))
+    lengths = STEP_LENGTHS.astype(middle.dtype)
 
     def eliminate(pivots: jax.Array, row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
         following = 1 + lengths * row[0][:, None] - (lengths * row[1][:, None]) ** 2 / pivots

@@ -13,7 +13,6 @@ namespace {
 
 // So many rows stay in the cache while all tiles pass over them.
 constexpr Index kPanel = 128;
-constexpr Index kRowPanel = 512;  // and so many columns of a wide matrix
 constexpr Index kMostPartialSums = 16;
 constexpr int kMostPasses = 8;
 
@@ -93,6 +92,18 @@ Real straighten(Array<Real> gram) {
 }
 
 template <class Real>
+void inner_product_of(Call& call) {
+  // In parts, so that rounding grows slowly.
+  constexpr Index kPart = 256;
+  const auto left = call.argument<Real>(), right = call.argument<Real>(left.rows);
+  double sum = 0;
+  for (Index i = 0; i < left.rows; i += kPart) {
+    sum += dot<kLanes<Real>>(left.data + i, right.data + i, std::min(kPart, left.rows - i));
+  }
+  call.result<Real>(1)[0] = static_cast<Real>(sum);
+}
+
+template <class Real>
 void gram_of(Call& call) {
   const auto left = call.argument<Real>(kAnySize, kAnySize);
   const auto right = call.argument<Real>(left.rows, kAnySize);
@@ -103,26 +114,7 @@ template <class Real>
 void row_gram_of(Call& call) {
   const auto left = call.argument<Real>(kAnySize, kAnySize);
   const auto right = call.argument<Real>(left.rows, left.width);
-  const auto result = call.result<Real>(left.rows, left.rows);
-  const Index size = left.rows, strips = (size + kTileRows - 1) / kTileRows;
-  std::fill_n(result.data, result.size(), 0);
-  for (Index from = 0; from < left.width; from += kRowPanel) {
-    const Index to = std::min(from + kRowPanel, left.width);
-    in_parallel(0, strips, result.size() * (to - from) / 4, [&](Index first, Index last) {
-      for (Index row = first * kTileRows; row < last * kTileRows; row += kTileRows) {
-        const Index end = std::min(row + kTileRows, size);
-        for (Index other = 0; other < end; other += 4) {
-          const auto tile = row_products(left, row, right, other, from, to);
-          for (Index i = row; i < end; ++i) {
-            for (Index j = other; j < std::min(other + 4, end); ++j) {
-              result.row(i)[j] += tile[i - row][j - other];
-            }
-          }
-        }
-      }
-    });
-  }
-  mirror_lower(result);
+  symmetric_product(left, right, call.result<Real>(left.rows, left.rows));
 }
 
 template <class Real>
@@ -139,6 +131,10 @@ void orthonormalise(Call& call) {
 }
 
 }  // namespace
+
+void inner_product(Call& call) {
+  call.is_double() ? inner_product_of<double>(call) : inner_product_of<float>(call);
+}
 
 void gram(Call& call) { call.is_double() ? gram_of<double>(call) : gram_of<float>(call); }
 

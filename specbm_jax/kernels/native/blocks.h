@@ -3,6 +3,7 @@
 
 #include <array>
 
+#include "threads.h"
 #include "vectors.h"
 
 namespace specbm {
@@ -101,6 +102,31 @@ void mirror_lower(Array<Real> square) {
   for (Index i = 0; i < square.rows; ++i) {
     for (Index j = 0; j < i; ++j) square.row(j)[i] = square.row(i)[j];
   }
+}
+
+// result = left·rightᵀ, of which only the lower triangle is computed.
+template <class Real>
+void symmetric_product(Array<const Real> left, Array<const Real> right, Array<Real> result) {
+  constexpr Index kRowPanel = 512;  // so many columns stay in the cache
+  const Index size = left.rows, strips = (size + kTileRows - 1) / kTileRows;
+  std::fill_n(result.data, result.size(), 0);
+  for (Index from = 0; from < left.width; from += kRowPanel) {
+    const Index to = std::min(from + kRowPanel, left.width);
+    in_parallel(0, strips, result.size() * (to - from) / 4, [&](Index first, Index last) {
+      for (Index row = first * kTileRows; row < last * kTileRows; row += kTileRows) {
+        const Index end = std::min(row + kTileRows, size);
+        for (Index other = 0; other < end; other += 4) {
+          const auto tile = row_products(left, row, right, other, from, to);
+          for (Index i = row; i < end; ++i) {
+            for (Index j = other; j < std::min(other + 4, end); ++j) {
+              result.row(i)[j] += tile[i - row][j - other];
+            }
+          }
+        }
+      }
+    });
+  }
+  mirror_lower(result);
 }
 
 template <class T>

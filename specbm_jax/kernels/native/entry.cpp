@@ -12,10 +12,12 @@ void run_kernel(std::string_view name, Call& call) {
   static constexpr std::pair<std::string_view, void (*)(Call&)> kKernels[] = {
       {"sparse_product", sparse_product},
       {"sampled_products", sampled_products},
+      {"inner_product", inner_product},
       {"gram", gram},
       {"row_gram", row_gram},
       {"cholesky_qr", cholesky_qr},
       {"spectral_interior_point", spectral_interior_point},
+      {"newton_step", newton_step},
       {"greedy_colours", greedy_colours},
       {"oblique_sweeps", oblique_sweeps},
       {"stiefel_sweeps", stiefel_sweeps},

@@ -9,10 +9,12 @@ namespace specbm {
 
 void sparse_product(Call& call);
 void sampled_products(Call& call);
+void inner_product(Call& call);
 void gram(Call& call);
 void row_gram(Call& call);
 void cholesky_qr(Call& call);
 void spectral_interior_point(Call& call);
+void newton_step(Call& call);
 void greedy_colours(Call& call);
 void breadth_first_order(Call& call);
 void oblique_sweeps(Call& call);

@@ -15,6 +15,9 @@ class Square {
     for (Index i = 0; i < order; ++i) (*this)[i][i] = diagonal;
   }
 
+  Square(Index order, const Real* entries)
+      : order_(order), entries_(entries, entries + order * order) {}
+
   Index order() const { return order_; }
   Real* operator[](Index row) { return entries_.data() + row * order_; }
   const Real* operator[](Index row) const { return entries_.data() + row * order_; }
@@ -110,7 +113,55 @@ void tridiagonalise(Square<Real>& matrix) {
   }
 }
 
-// Of a symmetric matrix, by bisection on Sturm's sequence. NaN if an entry is not finite.
+// Whether all eigenvalues of a tridiagonal matrix exceed this number, by Sturm's sequence.
+template <class Real>
+bool lies_above(const Square<Real>& matrix, Real number) {
+  Real pivot = matrix[0][0] - number;
+  for (Index i = 1; i < matrix.order() && pivot > 0; ++i) {
+    pivot = matrix[i][i] - number - matrix[i][i - 1] * matrix[i][i - 1] / pivot;
+  }
+  return pivot > 0;
+}
+
+// The eigenvectors as rows, each as long as the root of its eigenvalue, or NaN if the matrix is not
+// positive definite. Jacobi's rotations make the rows of Cholesky's factor orthogonal (Hestenes).
+template <class Real>
+Square<Real> principal_rows(Square<Real> matrix) {
+  constexpr int kMostSweeps = 30;
+  const Index order = matrix.order();
+  if (!matrix.factorise()) return Square<Real>(order, std::numeric_limits<Real>::quiet_NaN());
+  Square<Real> rows = matrix.transposed();
+  for (Index i = 0; i < order; ++i) std::fill_n(rows[i], i, 0);
+  const Real least = std::sqrt(Real(order)) * std::numeric_limits<Real>::epsilon();
+  std::vector<Real> squares(order);
+  bool has_turned = true;
+  for (int sweep = 0; sweep < kMostSweeps && has_turned; ++sweep) {
+    has_turned = false;
+    for (Index i = 0; i < order; ++i) squares[i] = dot<kLanes<Real>>(rows[i], rows[i], order);
+    // Pairs with one sum share no row, so the processor can work on several at once.
+    for (Index sum = 1; sum < 2 * order - 2; ++sum) {
+      for (Index i = std::max<Index>(sum - order + 1, 0), j = sum - i; i < j; ++i, --j) {
+        Real *const one = rows[i], *const other = rows[j];
+        const Real overlap = dot<kLanes<Real>>(one, other, order);
+        if (!(std::abs(overlap) > least * std::sqrt(squares[i]) * std::sqrt(squares[j]))) continue;
+        const Real apart = (squares[j] - squares[i]) / (2 * overlap);
+        const Real tangent = 1 / (apart + std::copysign(std::sqrt(1 + apart * apart), apart));
+        const Real cosine = 1 / std::sqrt(1 + tangent * tangent), sine = cosine * tangent;
+        each_vector<kLanes<Real>>(order, [=](auto lanes, Index k) {
+          const auto first = load<lanes()>(one + k), second = load<lanes()>(other + k);
+          store(one + k, cosine * first - sine * second);
+          store(other + k, sine * first + cosine * second);
+        });
+        squares[i] -= tangent * overlap;
+        squares[j] += tangent * overlap;
+        has_turned = true;
+      }
+    }
+  }
+  return rows;
+}
+
+// Of a symmetric matrix, by bisection. NaN if an entry is not finite.
 template <class Real>
 Real least_eigenvalue(Square<Real> matrix) {
   const Index order = matrix.order();
@@ -125,11 +176,7 @@ Real least_eigenvalue(Square<Real> matrix) {
   Real low = -static_cast<Real>(order), high = 1;
   while (high - low > std::numeric_limits<Real>::epsilon() * std::max<Real>(-low, 1)) {
     const Real middle = (low + high) / 2;
-    Real pivot = matrix[0][0] - middle;
-    for (Index i = 1; i < order && pivot > 0; ++i) {
-      pivot = matrix[i][i] - middle - matrix[i][i - 1] * matrix[i][i - 1] / pivot;
-    }
-    (pivot > 0 ? low : high) = middle;
+    (lies_above(matrix, middle) ? low : high) = middle;
   }
   return largest * high;
 }

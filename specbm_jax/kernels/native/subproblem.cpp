@@ -2,6 +2,7 @@
 // it.
 #include <optional>
 
+#include "flat.h"
 #include "kernels.h"
 #include "square.h"
 
@@ -10,21 +11,6 @@ namespace {
 
 constexpr int kMostIterations = 50;
 constexpr double kToBoundary = 0.98;
-
-template <class Real>
-using Point = std::vector<Real>;
-
-template <class Real>
-Real inner(const Point<Real>& left, const Point<Real>& right) {
-  return dot<kLanes<Real>>(left.data(), right.data(), static_cast<Index>(left.size()));
-}
-
-// point + length·direction.
-template <class Real>
-Point<Real> moved(Point<Real> point, Real length, const Point<Real>& direction) {
-  add_multiple(point.data(), length, direction.data(), static_cast<Index>(point.size()));
-  return point;
-}
 
 // The place of each of a point's entries in Diag(η, S), and its scale.
 template <class Real>
@@ -46,7 +32,7 @@ struct Coordinates {
     }
   }
 
-  Square<Real> matrix(const Point<Real>& point) const {
+  Square<Real> matrix(const Flat<Real>& point) const {
     Square<Real> result(order);
     for (std::size_t i = 0; i < places.size(); ++i) {
       const auto [row, column, scale] = places[i];
@@ -55,8 +41,8 @@ struct Coordinates {
     return result;
   }
 
-  Point<Real> point(const Square<Real>& matrix) const {
-    Point<Real> result;
+  Flat<Real> point(const Square<Real>& matrix) const {
+    Flat<Real> result;
     result.reserve(places.size());
     for (const auto [row, column, scale] : places) {
       result.push_back((matrix[row][column] + matrix[column][row]) * (scale / 2));
@@ -67,12 +53,11 @@ struct Coordinates {
 
 template <class Real>
 struct Iterate {
-  Point<Real> x, z;
+  Flat<Real> x, z;
   Real s, u;
 
   Iterate after(const Iterate& step, Real length) const {
-    return {moved(x, length, step.x), moved(z, length, step.z), s + length * step.s,
-            u + length * step.u};
+    return {x + length * step.x, z + length * step.z, s + length * step.s, u + length * step.u};
   }
 
   Real complementarity() const { return inner(x, z) + s * u; }
@@ -88,10 +73,10 @@ class InteriorPoint {
         system_(hessian.rows) {}
 
   const Coordinates<Real>& space() const { return space_; }
-  const Point<Real>& identity() const { return identity_; }
+  const Flat<Real>& identity() const { return identity_; }
 
   // Nothing if a factorisation fails.
-  std::optional<Iterate<Real>> newton_step(const Iterate<Real>& now, const Point<Real>& gradient) {
+  std::optional<Iterate<Real>> newton_step(const Iterate<Real>& now, const Flat<Real>& gradient) {
     const Square<Real> dual = space_.matrix(now.z);
     Square<Real> x_root = space_.matrix(now.x), z_root = dual;
     if (!x_root.factorise() || !z_root.factorise()) return {};
@@ -99,17 +84,17 @@ class InteriorPoint {
     z_root = z_root.inverse_factor();
     const Square<Real> inverse = x_root.transposed() * x_root;
     if (!factorise_system(inverse, dual)) return {};
-    const Point<Real> along_trace = system_.solved(identity_);
-    const Point<Real> pull = moved(gradient, now.u, identity_);
+    const Flat<Real> along_trace = system_.solved(identity_);
+    const Flat<Real> pull = gradient + now.u * identity_;
 
     const auto direction = [&](const Square<Real>& target, Real scalar_target) {
-      const Point<Real> aim = space_.point(inverse * target);
-      const Point<Real> free = system_.solved(moved<Real>(aim, -1, pull));
+      const Flat<Real> aim = space_.point(inverse * target);
+      const Flat<Real> free = system_.solved(aim - pull);
       const Real du = (inner(identity_, free) + scalar_target / now.u - now.s) /
                       (inner(identity_, along_trace) + now.s / now.u);
-      const Point<Real> dx = moved(free, -du, along_trace);
-      const Point<Real> response = space_.point(inverse * space_.matrix(dx) * dual);
-      const Point<Real> dz = moved<Real>(moved<Real>(aim, -1, now.z), -1, response);
+      const Flat<Real> dx = free - du * along_trace;
+      const Flat<Real> response = space_.point(inverse * space_.matrix(dx) * dual);
+      const Flat<Real> dz = aim - now.z - response;
       return Iterate<Real>{dx, dz, -inner(identity_, dx), du};
     };
     const auto longest = [&](const Iterate<Real>& step) {
@@ -147,7 +132,7 @@ class InteriorPoint {
 
   Array<const Real> hessian_;
   Coordinates<Real> space_;
-  Point<Real> identity_;
+  Flat<Real> identity_;
   Square<Real> system_;
 };
 
@@ -156,11 +141,9 @@ void improve(Call& call) {
   const auto hessian = call.argument<Real>(kAnySize, kAnySize);
   const Index dimension = hessian.rows;
   require(hessian.width == dimension, "the arrays' shapes do not agree");
-  const auto copied = [=](Array<const Real> from) {
-    return Point<Real>(from.data, from.data + dimension);
-  };
-  const auto start = copied(call.argument<Real>(dimension));
-  const auto slope = copied(call.argument<Real>(dimension));
+
+  const auto start = flat(call.argument<Real>(dimension));
+  const auto slope = flat(call.argument<Real>(dimension));
   const Real decrease = call.scalar<Real>(), share = call.scalar<Real>();
   const Real floor = call.scalar<Real>();
   const auto best = call.updated<Real>(dimension);
@@ -170,21 +153,15 @@ void improve(Call& call) {
   std::int32_t& iterations = call.updated<std::int32_t>(1)[0];
   if (converged) return;
 
-  const auto gradient_at = [&](const Point<Real>& point) {
-    const Point<Real> offset = moved<Real>(point, -1, start);
-    Point<Real> gradient = slope;
-    for (Index i = 0; i < dimension; ++i) {
-      gradient[i] += dot<kLanes<Real>>(hessian.row(i), offset.data(), dimension);
-    }
-    return gradient;
+  const auto gradient_at = [&](const Flat<Real>& point) {
+    return slope + product(hessian, point - start);
   };
   InteriorPoint<Real> method(hessian);
   const auto& identity = method.identity();
-  const auto x = moved<Real>(moved<Real>(Point<Real>(dimension), 0.9, copied(best)),
-                             0.1 / static_cast<double>(method.space().order + 1), identity);
-  Point<Real> gradient = gradient_at(x);
-  const Real u = 2 * std::sqrt(inner(gradient, gradient)) + floor;
-  std::optional<Iterate<Real>> now{{x, moved(gradient, u, identity), 1 - inner(x, identity), u}};
+  const auto x = Real(0.9) * flat(best) + Real(0.1) / Real(method.space().order + 1) * identity;
+  Flat<Real> gradient = gradient_at(x);
+  const Real u = 2 * norm(gradient) + floor;
+  std::optional<Iterate<Real>> now{{x, gradient + u * identity, 1 - inner(x, identity), u}};
 
   const Real least = std::numeric_limits<Real>::epsilon() * floor;
   for (int count = 0; count < kMostIterations && !converged; ++count) {
@@ -195,11 +172,10 @@ void improve(Call& call) {
     gradient = gradient_at(now->x);
     const Real lowest = least_eigenvalue(method.space().matrix(gradient));
     const Real gap = inner(now->x, gradient) - std::min<Real>(lowest, 0);
-    const Real value =
-        decrease + inner(moved<Real>(now->x, -1, start), moved<Real>(slope, 1, gradient)) / 2;
+    const Real value = decrease + inner(now->x - start, slope + gradient) / 2;
     converged = gap <= std::max(share * value, floor);
     if (converged || gap < best_gap) {
-      std::copy(now->x.begin(), now->x.end(), best.data);
+      copy(now->x, best);
       best_value = value;
       best_gap = gap;
     }

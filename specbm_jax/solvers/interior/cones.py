@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from specbm_jax.linalg import stacks
+from specbm_jax.linalg.dense import inner
 from specbm_jax.problem.conic import ConeSizes
 from specbm_jax.problem.entries import Entries
 from specbm_jax.pytree import Array, Scalar, namespace, take
@@ -196,7 +197,7 @@ class Product:
         return functools.reduce(namespace(vector).maximum, bounds)
 
     def trace(self, x: Array) -> Scalar:
-        return x @ self.identity.astype(x.dtype) + _magnitudes(x[: self.sizes.free]).sum()
+        return inner(x, self.identity.astype(x.dtype)) + _magnitudes(x[: self.sizes.free]).sum()
 
     def without_free(self, vector: Array) -> Array:
         if not self.sizes.free:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from specbm_jax.certify.bounds import Primal, dual_bound, ray_allowance
-from specbm_jax.linalg.dense import norm
+from specbm_jax.linalg.dense import inner, norm
 from specbm_jax.problem.cones import Equalities
 from specbm_jax.problem.problem import Problem
 from specbm_jax.pytree import Array, Flag, Scalar, namespace, ratio
@@ -47,7 +47,7 @@ def measure(problem: Problem, setup: Setup, point: Point) -> Measures:
     violation = problem.replace(cone=Equalities(side)).violation(side + own * problem.scales.rows)
     usual = xp.maximum(norm(side / norms), trace / problem.n)
     violation = xp.maximum(violation, norm(ratio(added, xp.maximum(sizes, usual))))
-    objective = -(program.c @ point.x)
+    objective = -inner(program.c, point.x)
     primal = Primal(objective, violation, violation, -(point.y @ missed), trace, False)
 
     bound = dual_bound(problem, y, cones.spectral_bound(point.dual_residual), trace)[1]
@@ -59,7 +59,7 @@ def measure(problem: Problem, setup: Setup, point: Point) -> Measures:
     is_primal_ray = _is_ray(problem, objective, _RAY_MARGIN * drift, trace)
     error, lenient = (primal.error(problem, bound, setup.tol, flag) for flag in (False, True))
     # On the central path x∘z = μe.
-    faint = ratio(abs(point.x @ point.z) * norm(point.x), cones.degree * norm(point.z)) ** 0.5
+    faint = ratio(abs(inner(point.x, point.z)) * norm(point.x), cones.degree * norm(point.z)) ** 0.5
     return Measures(objective, bound, violation, error, lenient, faint, is_dual_ray, is_primal_ray)
 
 

@@ -38,7 +38,8 @@ def refined(
 
     def goes_on(carry: tuple[_Search, _Best]) -> Flag:
         search, best = carry
-        last = namespace(best.steps).minimum(max(least, most), best.steps + _MOST_IDLE_STEPS)
+        xp = namespace(best.steps, most)
+        last = xp.minimum(xp.maximum(least, most), best.steps + _MOST_IDLE_STEPS)
         return (best.error > allowed**2) & (search.steps < last)
 
     def improve(carry: tuple[_Search, _Best]) -> tuple[_Search, _Best]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from specbm_jax.checks import check_integer, check_number
 from specbm_jax.errors import InputError
+from specbm_jax.linalg.dense import inner
 from specbm_jax.problem.problem import PrimalDual, Problem
 from specbm_jax.problem.structure import Structure
 from specbm_jax.problem.variables import Kind
@@ -14,7 +15,8 @@ from specbm_jax.pytree import Flag, Pytree, Scalar, is_traced, namespace, ratio,
 from specbm_jax.solvers.interior.answer import Iterate, answer, verified
 from specbm_jax.solvers.interior.dense import DenseSchur
 from specbm_jax.solvers.interior.measures import Measures, measure
-from specbm_jax.solvers.interior.newton import Point, Settings, Variables, newton_step
+from specbm_jax.solvers.interior.native import quickest_newton_step
+from specbm_jax.solvers.interior.newton import Point, Settings, Variables
 from specbm_jax.solvers.interior.program import NewtonSystem
 from specbm_jax.solvers.interior.setup import HostSetup, Setup, TracedSetup
 from specbm_jax.solvers.interior.sparse import SparseSchur
@@ -145,7 +147,7 @@ class PrimalDualInteriorPoint(Solver):
         settings = Settings(
             self.step_share, self.refinements, aim, typical, state.is_embedded, centring
         )
-        moved, length = newton_step(program, state.last, settings)
+        moved, length = quickest_newton_step(program, state.last, settings)
         is_embedded = state.is_embedded | (length < _SHORT_STEP)
         if is_traced(again) or again:
             fresh = self._start(problem, setup, state.attempt + 1)
@@ -165,7 +167,7 @@ class PrimalDualInteriorPoint(Solver):
         is_idle = idle >= xp.where(least < tol, 2, self.patience)
         # Rounding has taken over if the error no longer follows the complementarity.
         size = xp.maximum(abs(found.objective), abs(found.bound)) * xp.minimum(found.error, 1)
-        is_spoilt = abs(point.x @ point.z) < _LEAST_SHARE * size
+        is_spoilt = abs(inner(point.x, point.z)) < _LEAST_SHARE * size
         is_stuck = is_idle & ((least < tol**0.5) | (length < _LEAST_SHARE) | is_spoilt)
         return state.replace(
             last=point,

@@ -50,7 +50,9 @@ def _twin(hessian: Array, start: Array, slope: Array, *rest: Array) -> tuple[Arr
     return tuple(found._replace(converged=found.converged.astype(jnp.int32)))
 
 
-KERNEL = Kernel("spectral_interior_point", _twin, lambda *arguments: like(*arguments[6:]))
+KERNEL = Kernel(
+    "spectral_interior_point", _twin, lambda *arguments: like(*arguments[6:]), is_dense=True
+)
 
 
 def _iterate(quadratic: Quadratic, hessian: Array, best: Minimum) -> Minimum:
