@@ -25,7 +25,7 @@ GRIDS = {
     "16 values of ρ": (np.geomspace(0.25, 1, 16).tolist(), [(0, 13)]),
     "2 of ρ × 8 pairs of ranks": ([0.25, 0.5], list(itertools.product((0, 4), (4, 7, 10, 13)))),
 }
-GRID_STEPS = 30
+GRID_STEPS, GRID_REPEATS = 30, 5
 CHANGES = 10
 NOISE = 0.3
 
@@ -47,8 +47,7 @@ def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
 def grid(size: int = 800) -> None:
     """Max-cut on a graph of G1's kind. A single run has the sweep's padded size."""
     problem = sj.maxcut(random_graph(size, min(48 / size, 0.5), seed=0))
-    names = "Steps", "Single runs, s", "`sweep`, s", "Against single runs"
-    show("Members", *names, heading=True)
+    show("Members", "A single run, s", "`sweep`, in runs", "`vmap`, in runs", heading=True)
     for name, (rhos, ranks) in GRIDS.items():
         most = tuple(map(max, zip(*ranks, strict=True)))
 
@@ -57,11 +56,15 @@ def grid(size: int = 800) -> None:
             return sj.solve(params, max_iterations=GRID_STEPS).bound
 
         members = list(itertools.product(rhos, ranks))
-        program = jax.jit(single).lower(*members[0]).compile()
-        base = sum(timed(program, *member)[1] for member in members)
-        result = sj.sweep(problem, rho=rhos, ranks=ranks, max_iterations=GRID_STEPS)
-        steps, solving = result.table["iterations"].sum(), result.seconds["solve"]
-        show(name, steps, f"{base:.1f}", f"{solving:.1f}", f"{solving / base:.2f}")
+        stacked = jax.tree.map(lambda *values: np.array(values), *members)
+        alone = jax.jit(single).lower(*members[0]).compile()
+        mapped, seconds = jax.jit(jax.vmap(single)).lower(*stacked).compile(), []
+        for _ in range(GRID_REPEATS):
+            run = np.mean([timed(alone, *member)[1] for member in members])
+            result = sj.sweep(problem, rho=rhos, ranks=ranks, max_iterations=GRID_STEPS)
+            seconds.append((run, result.seconds["solve"] / run, timed(mapped, *stacked)[1] / run))
+        run, *runs = np.median(seconds, axis=0)
+        show(name, f"{run:.2f}", *(f"{count:.1f}" for count in runs))
 
 
 def two_groups(size: int) -> tuple[Builder, np.ndarray]:

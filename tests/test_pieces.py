@@ -1,5 +1,7 @@
 """Pieces by name and from outside the package, and the size of the program that they make."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -143,19 +145,19 @@ def equations(jaxpr):
 @pytest.mark.parametrize(
     ("problem", "solver", "most"),
     [
-        (lambda: sj.maxcut(random_graph(0, 400, 2000)), "spectral_bundle", 4700),
+        (lambda: sj.maxcut(random_graph(0, 400, 2000)), "spectral_bundle", 4500),
         (
             lambda: sj.completion(low_rank_entries(0, (200, 200), 2, 4000)[1]),
             "spectral_bundle",
-            5400,
+            4400,
         ),
-        (lambda: sj.maxcut(random_graph(0, 400, 2000)), "burer_monteiro", 2600),
-        (lambda: planted_sdp(0, 10, 10, 2).problem(), "interior_point", 2600),
+        (lambda: sj.maxcut(random_graph(0, 400, 2000)), "burer_monteiro", 2300),
+        (lambda: planted_sdp(0, 10, 10, 2).problem(), "interior_point", 1900),
     ],
 )
 def test_the_traced_solve_stays_small(problem, solver, most):
     """Compile time follows this count."""
     made = problem()
-    assert (
-        most / 2 < equations(jax.make_jaxpr(lambda: sj.solve(made, solver=solver))().jaxpr) < most
-    )
+    with mock.patch.object(sj.solvers.SpectralBundle, "prefers_host", return_value=False):
+        program = jax.make_jaxpr(lambda: sj.solve(made, solver=solver))()
+    assert most / 2 < equations(program.jaxpr) < most

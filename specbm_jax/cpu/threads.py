@@ -9,7 +9,7 @@ import functools
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any, TypeVar
 
 import jax
@@ -42,7 +42,10 @@ def in_threads(
 
     with one_lapack_thread(), _sharing_the_cores():
         try:
-            return list(pool.map(call, items))
+            calls = [pool.submit(call, item) for item in items]
+            for finished in as_completed(calls):
+                finished.result()  # raises at the first error, whichever item has it
+            return [finished.result() for finished in calls]
         finally:
             if ended is not None:
                 ended.set()

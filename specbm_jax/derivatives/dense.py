@@ -5,40 +5,27 @@ In the common eigenvectors of X and Z, a change D of X and a change dy of y obey
     curvature∘D − 𝒜*dy = g,   −𝒜D = h,
 
 where the curvature is zᵢ/xⱼ between Z's range and X's, zero within X's, and infinite within Z's.
-Call that matrix H. K = H + Diag(δ, −δ) has a Cholesky factor whatever the degeneracy, and K⁻¹H has
-the eigenvalues t = σ/(σ + δ). The solution is K⁻¹·p(HK⁻¹)·(g, h), where t·p(t) is flat at both
-0 and 1. So it inverts what is well above δ, and drops what is well below.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
 
 from specbm_jax.derivatives.blocks import adjoint
+from specbm_jax.derivatives.damped import damped_least_squares
 from specbm_jax.derivatives.optimality import Kkt, Solved, is_clear
 from specbm_jax.linalg import stacks
 from specbm_jax.linalg.dense import inner, norm
 from specbm_jax.problem.entries import constraint_entries
 from specbm_jax.problem.problem import PrimalDual, Problem
-from specbm_jax.pytree import Array, Carry, Scalar, ratio
+from specbm_jax.pytree import Array, Scalar, ratio
 
 _MOST_ENTRIES = 2**23
 _LEAST_DAMPING = 1e-6
 # A factor narrower than its blocks has a matrix-free solve that is quicker beyond this work.
 _MOST_LOW_RANK_WORK = 2**27
-# p(t) = t³·Σ C(j + 3, 3)·(1 − t)ʲ over j < 6, which is t⁻¹ to sixth order at 1. The factor t³
-# comes first, as rounding grows with what H cannot reach. Horner's scheme then gives the sum, and
-# the last row the image. A row maps (v, t·v, u) to the next v and the next u.
-_FILTER = [
-    *[((0, 1, 0), (0, 0, 0))] * 2,
-    ((0, math.comb(8, 3), 0), (0, 1, 0)),
-    *(((1, -1, math.comb(j + 3, 3)), (0, 0, 1)) for j in range(4, -1, -1)),
-    ((0, 1, 0), (0, 0, 0)),
-]
 
 
 def is_affordable(problem: Problem, width: int) -> bool:
@@ -124,12 +111,9 @@ class DenseKkt(Kkt):
         # The Schur complement's rounding errors are ε/δ, and must stay below δ.
         eps = float(np.finfo(dtype).eps)
         self.damping = jnp.maximum(error**0.75, max(3 * eps**0.5, _LEAST_DAMPING))
-        self.give = 1 / (self.curvature + self.damping)
-        schur = (self.A * self.give) @ self.A.T
-        schur += jnp.diag(self.damping + 2 * m**0.5 * eps * jnp.diag(schur))
+        self.of_ball = jnp.zeros((0, m), dtype)
         if getattr(problem.cone, "ball", None) is not None:
-            schur += jax.vmap(self.ball_curvature)(jnp.eye(m, dtype=dtype))
-        self.cholesky = jax.lax.linalg.cholesky(schur, symmetrize_input=False)
+            self.of_ball = jax.vmap(self.ball_curvature)(jnp.eye(m, dtype=dtype))
 
     def is_strict(self) -> Array:
         return jnp.all(jnp.stack([basis.is_strict for basis in self.bases]))
@@ -138,31 +122,15 @@ class DenseKkt(Kkt):
         parts = self.blocks.split(jnp.asarray(right_side.factor))
         g = self._flat([b.gradient(part) for b, part in zip(self.bases, parts, strict=True)])
         wanted = jnp.append(g, right_side.y)
-
-        def advance(carry: Carry, row: Array) -> Carry:
-            (v, u), _ = carry
-            solution, image = self._damped(v)
-            return (row[:, :1] * v + row[:, 1:2] * image + row[:, 2:] * u, solution), None
-
-        first = jnp.stack([wanted, wanted]), wanted
-        ((reached, _), solution), _ = jax.lax.scan(advance, first, jnp.array(_FILTER, g.dtype))
-        residual, size = wanted - reached, norm(wanted)
+        system = self.A, self.curvature, self.of_ball, self.damping
+        solution, residual, null = damped_least_squares(*system, wanted)
         return Solved(
             self._unpacked(solution),
-            self._unpacked(self.damping * self._damped(residual)[0]).y,
-            missed=ratio(norm(residual), size),
-            gain=ratio(norm(solution), size),
+            self._unpacked(null).y,
+            missed=ratio(norm(residual), norm(wanted)),
+            gain=ratio(norm(solution), norm(wanted)),
             converged=jnp.isfinite(inner(solution, solution)),
         )
-
-    def _damped(self, vector: Array) -> tuple[Array, Array]:
-        """K⁻¹·vector, and H times that. With H's own product, rounding in K causes no bias."""
-        A, (g, h) = self.A, jnp.split(vector, [len(self.curvature)])
-        dy = -cho_solve((self.cholesky, True), h + A @ (self.give * g))
-        force = dy @ A
-        D = self.give * (g + force)
-        image = self.curvature * D - force, -A @ D - self.ball_curvature(dy)
-        return jnp.append(D, dy), jnp.concatenate(image)
 
     def _in_bases(self, image: Array) -> Array:
         """A symmetric matrix in the coordinates of D, from its product with `basis`."""

@@ -18,6 +18,7 @@ void run_kernel(std::string_view name, Call& call) {
       {"cholesky_qr", cholesky_qr},
       {"spectral_interior_point", spectral_interior_point},
       {"newton_step", newton_step},
+      {"damped_least_squares", damped_least_squares},
       {"greedy_colours", greedy_colours},
       {"oblique_sweeps", oblique_sweeps},
       {"stiefel_sweeps", stiefel_sweeps},

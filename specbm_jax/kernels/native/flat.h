@@ -49,6 +49,12 @@ Flat<Real> operator*(Real multiple, Flat<Real> vector) {
 }
 
 template <class Real>
+Flat<Real> operator*(const Flat<Real>& weights, Flat<Real> vector) {
+  for (std::size_t i = 0; i < vector.size(); ++i) vector[i] *= weights[i];
+  return vector;
+}
+
+template <class Real>
 Flat<Real> product(Array<const Real> matrix, const Flat<Real>& vector) {
   Flat<Real> image(matrix.rows);
   for (Index i = 0; i < matrix.rows; ++i) {

@@ -15,6 +15,7 @@ void row_gram(Call& call);
 void cholesky_qr(Call& call);
 void spectral_interior_point(Call& call);
 void newton_step(Call& call);
+void damped_least_squares(Call& call);
 void greedy_colours(Call& call);
 void breadth_first_order(Call& call);
 void oblique_sweeps(Call& call);
