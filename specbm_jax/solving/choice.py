@@ -81,11 +81,13 @@ def _by_structure(problem: Problem, max_rank: int | None) -> Iterator[Choice]:
 
 
 def _prefers_newton(problem: Problem, structure: Structure) -> bool:
+    is_wide = structure.largest_block > _NARROW_BLOCK
+    if is_wide and problem.fixes_diagonal:
+        return False  # the bundle's steps on spheres end in a fraction of a second
     if structure.work <= _CHEAP_WORK:
         return True
     # A bundle does well on a completion, and on one large block whose trace is bounded.
     may_be_thin = problem.trace_weights is not None or problem.structure is None
-    is_wide = structure.largest_block > _NARROW_BLOCK
     suits_bundle = isinstance(problem.constraints, EntryMap) or (may_be_thin and is_wide)
     return structure.work <= _FAIR_WORK and not suits_bundle
 

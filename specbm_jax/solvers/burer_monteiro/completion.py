@@ -25,7 +25,7 @@ from specbm_jax.solvers.protocol import Claim, Refutation, Start
 from specbm_jax.status import Status
 
 MOST_COLUMNS = 32  # an entry costs their square, so the bundle takes over from here
-_TRACED_COLUMNS = 16
+TRACED_COLUMNS = 16
 _WORK_A_STEP = 3e8  # in entries of a factor of four columns
 _SWEEPS_A_ROUND, _MOST_ROUNDS = 3, 4
 _AIM, _EAGER_AIM = 0.5, 0.05  # of the tolerance; the second while each round halves the error
@@ -72,8 +72,9 @@ class Alternation(State):
     @classmethod
     def start(cls, problem: Any, start: Start) -> "Alternation":
         xp, dtype, zero = namespace(problem, start), problem.dtype, np.int32(0)
-        most = min(start.max_rank or MOST_COLUMNS, MOST_COLUMNS, problem.n // 2 + 1)
-        width = TILE if xp is np else _in_tiles(min(most, start.max_rank or _TRACED_COLUMNS))
+        usual = MOST_COLUMNS if xp is np else TRACED_COLUMNS
+        most = min(start.max_rank or usual, MOST_COLUMNS, problem.n // 2 + 1)
+        width = TILE if xp is np else _in_tiles(most)
         cold = factors.random_block(start.seed, (problem.n, width), dtype, xp is not np)
         cold *= xp.sqrt(problem.scales.trace / problem.n)
         # About the largest singular value of the entries, if they were noise.

@@ -6,21 +6,31 @@ import jax
 import numpy as np
 
 from specbm_jax.errors import InputError
+from specbm_jax.kernels.least_squares import TILE
 from specbm_jax.linalg.sweep_order import is_stored
 from specbm_jax.problem.problem import PrimalDual, Problem
 from specbm_jax.pytree import Scalar, is_traced
 from specbm_jax.solvers.burer_monteiro import widths
-from specbm_jax.solvers.burer_monteiro.completion import Alternation, is_completion
+from specbm_jax.solvers.burer_monteiro.completion import (
+    MOST_COLUMNS,
+    TRACED_COLUMNS,
+    Alternation,
+    is_completion,
+)
 from specbm_jax.solvers.burer_monteiro.descent import CoordinateDescent
 from specbm_jax.solvers.burer_monteiro.state import State
 from specbm_jax.solvers.protocol import Claim, Refutation, Solver, Start
+
+# Up to this n on spheres, and these multiplications in a sweep of a completion, a traced solve at
+# its full width is as quick as one on the host.
+_LARGEST_AT_FULL_WIDTH, _CHEAP_SWEEP = 4096, 4e6
 
 
 class BurerMonteiro(Solver):
     """For constraints that fix X's diagonal or its diagonal blocks, and for exact completion.
 
-    It chooses the factor's width, and widens it along the eigenvectors that refute a claim. With
-    traced data the width stays.
+    It chooses the factor's width, and widens it along the eigenvectors that refute a claim. Within
+    a traced program the width stays.
     """
 
     name: ClassVar[str] = "Burer–Monteiro"
@@ -41,6 +51,16 @@ class BurerMonteiro(Solver):
         if problem.fixes_blocks and (start.max_rank or problem.n) < problem.frames.size:
             raise InputError(f"max_rank must be at least {problem.frames.size}, the blocks' size")
         return self
+
+    def prefers_host(self, problem: Problem, max_rank: int | None) -> bool:
+        """Where a fixed width is dear. A completion of high rank also needs the bundle."""
+        if not is_completion(problem):
+            return problem.fixes_diagonal and problem.n > _LARGEST_AT_FULL_WIDTH
+        width = max_rank or TRACED_COLUMNS
+        return width > TRACED_COLUMNS or (width > TILE and problem.m * width**2 > _CHEAP_SWEEP)
+
+    def most_columns(self, problem: Problem, max_rank: int | None) -> int:
+        return max_rank or (MOST_COLUMNS if is_completion(problem) else widths.first_width(problem))
 
     def init(self, problem: Problem, start: Start) -> State:
         method = Alternation if is_completion(problem) else CoordinateDescent
