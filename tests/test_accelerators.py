@@ -31,7 +31,9 @@ SIZE, NONZEROS, WIDTH = 1000, 60_000, 40
     ids=["max-cut", "completion"],
 )
 def test_a_gpu_program_holds_nothing_of_size_nonzeros_times_width(make):
-    traced = jax.jit(lambda problem: sj.solve(problem, max_rank=WIDTH)).trace(make())
+    with mock.patch("jax.default_backend", return_value="gpu"):
+        traced = jax.jit(lambda problem: sj.solve(problem, max_rank=WIDTH)).trace(make())
+    jax.clear_caches()  # of what was traced for a GPU
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "cpu_csr" not in text and "specbm_jax_kernel" not in text
     shapes = set(re.findall(r"tensor<((?:\d+x)+)", text))

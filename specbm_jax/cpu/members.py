@@ -71,8 +71,9 @@ def _batch_of_batches(arguments: Any, axes: Any, **member: Any) -> tuple[Any, li
     return results, [0] * len(results)
 
 
-def _pruned(used: list[bool], equation: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
+def _pruned(used: list[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | None]:
     """Without the results that nobody reads, such as the history, and all that only they need."""
+    equation: JaxprEqn = rest[-1]  # JAX 0.12 passes another argument before it
     if not any(used):
         return [False] * len(equation.invars), None
     batched = equation.params["batched"]
@@ -119,11 +120,9 @@ def _runner(jaxpr: Jaxpr, batched: Any, shapes: Any) -> Callable[..., Any] | Non
         # The last member fills up the last share.
         return jax.lax.map(member, jnp.minimum(first + np.arange(count, dtype=np.int32), size - 1))
 
-    there = jax.sharding.SingleDeviceSharding(device)
-    inputs = (
-        jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there) for x in (np.int32(0), *shapes)
-    )
-    lowered = jax.jit(some_members).lower(*inputs)
+    inputs = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (np.int32(0), *shapes))
+    with jax.default_device(device):
+        lowered = jax.jit(some_members).lower(*inputs)
     if "callback" in lowered.as_text():
         return None
     program = lowered.compile(accepted(compiler_options(optimised=True, among_others=True)))

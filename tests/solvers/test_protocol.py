@@ -90,6 +90,7 @@ def test_a_false_claim_never_stands(wrap, claim):
         (lambda: sj.maxcut(random_graph(0, 100, 300)), "Burer–Monteiro"),
         (lambda: sj.completion(low_rank_entries(0, (60, 60), 2, 1500)[1]), "Burer–Monteiro"),
         (lambda: sj.lovasz_theta(random_graph(0, 300, 20_000)), "ADMM"),
+        (lambda: sj.communities(random_graph(0, 500, 2500)), "spectral bundle"),
         (lambda: sj.lovasz_theta(random_graph(0, 4000, 20_000)), "spectral bundle"),
     ],
 )
