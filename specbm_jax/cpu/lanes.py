@@ -1,11 +1,11 @@
 """How the solver runs under `vmap`."""
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import jax
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr
 
@@ -32,12 +32,12 @@ def lane_by_lane_on_cpu(function: Function, passes: int = 1) -> Function:
             return function(*arguments, **named)
         jaxpr, leaves, structure = _flattened(function, *arguments, **named)
         flat = functools.partial(jax.core.eval_jaxpr, jaxpr, ())
+        work = passes * sum(map(np.size, leaves))
         member = jax.custom_batching.custom_vmap(lambda *leaves: flat(*leaves))
 
         @member.def_vmap
         def batch(size: int, batched: Sequence[bool], *leaves: Any) -> tuple[Any, list[bool]]:
-            work = size * passes * sum(math.prod(variable.aval.shape) for variable in jaxpr.invars)
-            if size > 1 and work >= _WORTH_THREADS:
+            if size > 1 and size * work >= _WORTH_THREADS:
                 results = on_all_cores(jaxpr, batched, leaves)
             else:
                 results = one_by_one(member, batched, leaves)

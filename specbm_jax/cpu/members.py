@@ -49,7 +49,8 @@ def _in_a_loop(*arguments: Any, jaxpr: Jaxpr, batched: Sequence[bool]) -> Any:
 @_MEMBERS.def_abstract_eval
 def _results(*arguments: Any, jaxpr: Jaxpr, batched: Sequence[bool]) -> list[Any]:
     size = arguments[batched.index(True)].shape[0]
-    return [x.aval.update(shape=(size, *x.aval.shape), sharding=None) for x in jaxpr.outvars]
+    own: list[Any] = [variable.aval for variable in jaxpr.outvars]
+    return [result.update(shape=(size, *result.shape), sharding=None) for result in own]
 
 
 @_MEMBERS.def_impl
@@ -95,7 +96,7 @@ def _lowered_for_cpu(context: Any, *operands: Any, jaxpr: Jaxpr, batched: Any) -
     module, run = context.module_context, None
     is_alone = getattr(module.axis_context, "num_devices", 0) == 1
     if is_alone and not module.lowering_parameters.for_export and thread_count() > 1:
-        run = _runner(jaxpr, batched, tuple(context.avals_in))
+        run = _runner(jaxpr, batched, context.avals_in)
     if run is None:
         return mlir.lower_fun(_in_a_loop)(context, *operands, jaxpr=jaxpr, batched=batched)
     shapes = context.avals_in, context.avals_out
@@ -104,7 +105,6 @@ def _lowered_for_cpu(context: Any, *operands: Any, jaxpr: Jaxpr, batched: Any) -
     )[0]
 
 
-@functools.lru_cache(16)
 def _runner(jaxpr: Jaxpr, batched: Any, shapes: Any) -> Callable[..., Any] | None:
     """What takes the whole batch in NumPy. None if the member itself calls back to the host."""
     if (device := second_device()) is None:

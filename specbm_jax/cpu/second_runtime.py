@@ -14,6 +14,7 @@ def second_device() -> Any:
     try:
         from jaxlib.xla_client import make_cpu_client
 
-        return make_cpu_client(asynchronous=False, num_devices=1).devices()[0]
+        client: Any = make_cpu_client(asynchronous=False, num_devices=1)
     except (ImportError, TypeError):
         return None
+    return client.devices()[0]

@@ -7,7 +7,7 @@ In the common eigenvectors of X and Z, a change D of X and a change dy of y obey
 where the curvature is zᵢ/xⱼ between Z's range and X's, zero within X's, and infinite within Z's.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -111,7 +111,7 @@ class DenseKkt(Kkt):
         # The Schur complement's rounding errors are ε/δ, and must stay below δ.
         eps = float(np.finfo(dtype).eps)
         self.damping = jnp.maximum(error**0.75, max(3 * eps**0.5, _LEAST_DAMPING))
-        self.of_ball = jnp.zeros((0, m), dtype)
+        self.of_ball: Any = jnp.zeros((0, m), dtype)
         if getattr(problem.cone, "ball", None) is not None:
             self.of_ball = jax.vmap(self.ball_curvature)(jnp.eye(m, dtype=dtype))
 

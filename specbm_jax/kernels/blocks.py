@@ -27,7 +27,7 @@ def gram(left: Array, right: Array) -> Any:
     return GRAM(jnp.asarray(left, dtype), jnp.asarray(right, dtype))[0]
 
 
-def row_gram(left: jax.Array, right: jax.Array) -> Any:
+def row_gram(left: Array, right: Array) -> Any:
     """(d, m) twice -> (d, d): left·rightᵀ, which must be symmetric."""
     return ROW_GRAM(left, right)[0]
 

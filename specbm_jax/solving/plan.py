@@ -59,7 +59,7 @@ def plan(
     """The presolve stages, the solver, the reason and the memory of `solve` with these arguments.
 
     The solver follows from the problem's sizes and pattern alone. With traced data, the stages that
-    must read values are left out, here as in `solve`.
+    must read values are not listed.
     """
     problem, solver = problem_and_solver(problem, solver, max_rank)
     is_split = choose_mesh(devices) is not None

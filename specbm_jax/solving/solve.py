@@ -50,8 +50,8 @@ def solve(
     `solver` replaces the plan's choice: an instance of `solvers.Solver`, or one of
     "spectral_bundle", "burer_monteiro", "interior_point" and "admm".
     `tol` bounds the relative gap and infeasibility; it is 1e-5 by default (1e-3 in float32).
-    `max_rank` limits the columns of the (n, k) factor. With concrete data they grow as needed.
-    Inside `jit`, `vmap`, `scan` or `grad` their number is fixed, and there is no clock.
+    `max_rank` limits the columns of the (n, k) factor. Inside `jit`, `vmap`, `scan` or `grad`
+    it has that many, or a number that follows from the sizes, and there is no clock.
     `warm_start` is the solution of a problem of the same shape.
     `time_limit` is in seconds. `callback` gets a `Progress` after each step, and `progress` shows
     a bar. Progress is saved to `checkpoint` every `checkpoint_every` seconds, and resumed from it.

@@ -3,7 +3,7 @@
 It solves  ∇q(x) + u·I = Z,  tr X + s = 1,  XZ = μI,  s·u = μ,  where X is Diag(η, S).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,24 +35,20 @@ class _Iterate(NamedTuple):
 
 def interior_point(quadratic: Quadratic, hessian: Array, best: Minimum) -> Minimum:
     """Improve on `best`, and do nothing when that has converged."""
-    numbers = quadratic.start, quadratic.slope, *quadratic[3:], *best[:3]
-    arguments = (
-        *(jnp.asarray(x, hessian.dtype) for x in (hessian, *numbers)),
-        *map(jnp.int32, best[3:]),
-    )
-    *found, converged, iterations = KERNEL(*arguments)
-    return Minimum(*found, converged > 0, iterations)
+    numbers = hessian, quadratic.start, quadratic.slope, *quadratic[3:], *best[:3]
+    arguments = (jnp.asarray(number, hessian.dtype) for number in numbers)
+    point, value, gap, converged, iterations = KERNEL(*arguments, *map(jnp.int32, best[3:]))
+    return Minimum(point, value, gap, converged > 0, iterations)
 
 
-def _twin(hessian: Array, start: Array, slope: Array, *rest: Array) -> tuple[Array, ...]:
-    quadratic = Quadratic(start, slope, lambda direction: hessian @ direction, *rest[:3])
-    found = _iterate(quadratic, hessian, Minimum(*rest[3:6], rest[6] > 0, rest[7]))
+def _twin(hessian: Array, start: Array, slope: Array, *rest: Array) -> tuple[Any, ...]:
+    decrease, share, floor, point, value, gap, converged, iterations = rest
+    quadratic = Quadratic(start, slope, lambda move: hessian @ move, decrease, share, floor)
+    found = _iterate(quadratic, hessian, Minimum(point, value, gap, converged > 0, iterations))
     return tuple(found._replace(converged=found.converged.astype(jnp.int32)))
 
 
-KERNEL = Kernel(
-    "spectral_interior_point", _twin, lambda *arguments: like(*arguments[6:]), is_dense=True
-)
+KERNEL = Kernel("spectral_interior_point", _twin, lambda *given: like(*given[6:]), is_dense=True)
 
 
 def _iterate(quadratic: Quadratic, hessian: Array, best: Minimum) -> Minimum:
