@@ -104,7 +104,7 @@ def describe(collectives: Counter[tuple[str, tuple[int, ...]]], long: int) -> st
 
 def measure(kind: str, size: int, devices: int, tol: float) -> list[Any]:
     problem = make_problem(kind, size)
-    solution = sj.solve(problem, tol=tol, devices=devices)
+    solution = sj.solve(problem, solver="spectral_bundle", tol=tol, devices=devices)
     if solution.status == "interrupted":
         raise SystemExit("interrupted")
     used, history = footprint(problem, solution.width, devices), solution.history

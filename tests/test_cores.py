@@ -183,3 +183,38 @@ def test_a_traced_rank_grows_inside_its_cap_with_a_gradient_and_a_warm_start():
         )
     narrow = program(values, positions, max_rank=8)[0][1]
     assert narrow.status == "rank_limit" and narrow.factor.shape[1] == 8
+
+
+def test_a_small_block_beside_a_traced_bundle_may_have_full_rank():
+    size, small = 2500, 60
+    every, (rows, columns) = np.arange(size), np.triu_indices(small)
+    positions = np.append(every, size + rows), np.append(every, size + columns)
+    A = np.arange(len(positions[0])), *positions, np.ones(len(positions[0]))
+    C = scipy.sparse.block_diag([random_graph(0, size, 2 * size), scipy.sparse.eye(small)])
+    b = np.append(np.ones(size), rows == columns)
+    solution = jax.jit(lambda b: sj.solve(sj.sdp(C, A, b, blocks=[size, small]), tol=1e-3))(b)
+    assert solution.status == "optimal"
+    np.testing.assert_allclose(solution.blocks[1] @ solution.blocks[1].T, np.eye(small), atol=1e-3)
+
+
+def test_an_infinite_weight_on_the_host_is_a_breakdown_of_its_member_alone():
+    size = 4200
+    ends, weights = np.arange(size), np.ones((2, size))
+    weights[1, 7] = np.inf
+    cycle = jax.vmap(lambda weights: sj.solve(sj.maxcut((ends, (ends + 1) % size, weights))))
+    found = jax.jit(cycle)(weights)
+    assert found.status.tolist() == ["optimal", "breakdown"] and found.iterations[1] == 0
+    assert float(found.objective[0]) == pytest.approx(size, rel=1e-5)
+
+
+def test_a_guard_on_transfers_does_not_see_the_host(on_threads):
+    batch = jax.jit(lambda M: jax.vmap(lane_by_lane_on_cpu(spectrum), (0, None))(M, 1.0)["top"])
+    solve = jax.jit(lambda problem: sj.solve(problem, solver="spectral_bundle").code)
+    matrices, problem = jax.device_put((MATRICES, bisection(80)))
+    expected = batch(matrices), solve(problem)
+    jax.config.update("jax_transfer_guard", "disallow")
+    try:
+        found = jax.block_until_ready((batch(matrices), solve(problem)))
+    finally:
+        jax.config.update("jax_transfer_guard", None)
+    assert_same(found, expected)

@@ -16,7 +16,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import batching, mlir, partial_eval
 
 from specbm_jax.cpu.effort import accepted, compiler_options
-from specbm_jax.cpu.second_runtime import second_device
+from specbm_jax.cpu.second_runtime import on_second_runtime, second_device
 from specbm_jax.cpu.threads import in_threads
 from specbm_jax.files import memory_limit
 from specbm_jax.kernels.library import thread_count
@@ -132,9 +132,10 @@ def _runner(jaxpr: Jaxpr, batched: Any, shapes: Any) -> Callable[..., Any] | Non
 
     def run(*arguments: np.ndarray) -> list[np.ndarray]:
         def share(first: int) -> list[np.ndarray]:
-            return list(map(np.asarray, program(np.int32(first), *placed)))
+            with on_second_runtime(is_double):
+                return list(map(np.asarray, program(np.int32(first), *placed)))
 
-        with jax.enable_x64(is_double):
+        with on_second_runtime(is_double):
             placed = jax.device_put(arguments, device)
             shares = in_threads(share, range(0, size, count), threads)
         return [np.concatenate(parts)[:size] for parts in zip(*shares, strict=True)]

@@ -4,8 +4,12 @@ A call back to the host may hold a thread of XLA's pool. A program that it start
 could wait for that thread for ever. The second runtime has a pool of its own.
 """
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from typing import Any
+
+import jax
 
 
 @functools.cache
@@ -18,3 +22,14 @@ def second_device() -> Any:
     except (ImportError, TypeError):
         return None
     return client.devices()[0]
+
+
+@contextlib.contextmanager
+def on_second_runtime(is_double: bool) -> Iterator[None]:
+    """For the thread of a call back to the host, which has none of its caller's settings."""
+    with (
+        jax.enable_x64(is_double),
+        jax.default_device(second_device()),
+        jax.transfer_guard("allow"),
+    ):
+        yield

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from specbm_jax.cpu.second_runtime import second_device
+from specbm_jax.cpu.second_runtime import on_second_runtime, second_device
 from specbm_jax.errors import InputError
 from specbm_jax.problem.problem import Problem
 from specbm_jax.pytree import Scalar, constant
@@ -45,15 +45,23 @@ def solve_on_host(
 
     def solve(*arguments: Any) -> Solution:
         problem, aim, moving = jax.tree.map(np.asarray, arguments)
-        if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(problem)):
+        if not _is_sound(problem):
             return _broken(blank)
         own, clock = replace(fixed, **moving, aim=aim), Clock(time.perf_counter())
-        with jax.enable_x64(problem.dtype == np.float64), jax.default_device(second_device()):
+        with on_second_runtime(problem.dtype == np.float64):
             found = Pipeline(problem, own, clock, Programs(Devices())).solve()
         return jax.tree.map(_filled, blank, found.replace(method=blank.method))
 
     arguments = constant((problem, aim, moving))
     return jax.pure_callback(solve, blank, *arguments, vmap_method="sequential")
+
+
+@np.errstate(all="ignore")
+def _is_sound(problem: Problem) -> bool:
+    """What a builder would have checked of concrete data. Only bounds may be infinite."""
+    finite = problem.cost, problem.constraints, problem.cone.project(np.zeros(problem.m))
+    has_nan = any(np.isnan(leaf).any() for leaf in jax.tree.leaves(problem))
+    return not has_nan and all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(finite))
 
 
 def _blank(problem: Problem, width: int, length: int) -> Solution:

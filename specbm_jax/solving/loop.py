@@ -19,6 +19,7 @@ def code_after(claim: Claim, iterations: Scalar, max_iterations: Scalar) -> Arra
     return xp.where(is_cut_short, claim.cause, claim.code).astype(np.int32)
 
 
+@np.errstate(over="ignore")  # the host computes in float64, and a ray may leave float32's range
 def history_entry(problem: Problem, claim: Claim) -> Array:
     """One step's numbers, in the order of the fields of `History`."""
     series = dict.fromkeys(History.__annotations__, 0.0) | {

@@ -172,3 +172,10 @@ def test_it_refuses_other_problems():
     problem = sj.lovasz_theta(random_graph(0, 6, 5))
     with pytest.raises(sj.InputError, match="only fix the diagonal"):
         SOLVER.prepare(problem, Start(None, 1e-5, 0))
+
+
+@pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning")
+def test_weights_that_overflow_are_a_breakdown_at_once():
+    ends = np.arange(200)
+    solution = sj.solve(sj.maxcut((ends, (ends + 1) % 200, np.where(ends % 50, 1, 1e308))))
+    assert (solution.status, solution.iterations) == ("breakdown", 0)

@@ -10,6 +10,7 @@ from specbm_jax.errors import InputError
 from specbm_jax.presolve.reduction import Reduction, unreduced
 from specbm_jax.presolve.stages import presolve
 from specbm_jax.problem.problem import PrimalDual, Problem
+from specbm_jax.problem.variables import Kind
 from specbm_jax.pytree import Scalar, floats, is_traced, select, static
 from specbm_jax.solution import Controls
 from specbm_jax.solvers.bundle import growth
@@ -73,8 +74,11 @@ class SpectralBundle(Solver):
         return self.params is None and problem.n > largest_in_program
 
     def most_columns(self, problem: Problem, max_rank: int | None) -> int:
-        """A derivative pays for every column, used or not."""
-        return max_rank or max(2 * default_rank(problem), _LEAST_CAP, _CHEAP_FACTOR // problem.n)
+        """A derivative pays for every column, used or not. Small blocks may have any rank."""
+        sizes = (size for kind, size in problem.cones.runs if kind == Kind.SEMIDEFINITE)
+        small = (size for size in sizes if size <= _LARGEST_AT_FULL_WIDTH)
+        cheap = max(_LEAST_CAP, _CHEAP_FACTOR // problem.n)
+        return max_rank or max(2 * default_rank(problem), cheap, *small)
 
     def check_split(self, problem: Problem) -> None:
         if (params := self.params) is None:

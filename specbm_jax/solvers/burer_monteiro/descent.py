@@ -74,7 +74,8 @@ class CoordinateDescent(State):
         code = xp.where(stalls, Status.STALLED.code, code)
         code = xp.where(lacks_rank, Status.RANK_LIMIT.code, code)
         code = xp.where(self.pace.is_measured, code, Status.RUNNING.code)
-        code = xp.where(xp.isnan(now.estimate), Status.BREAKDOWN.code, code).astype(np.int32)
+        is_broken = xp.isnan(now.estimate) | xp.isnan(aim)
+        code = xp.where(is_broken, Status.BREAKDOWN.code, code).astype(np.int32)
         objective, bound = self._objective, now.objective + problem.trace_ceiling * now.estimate
         gap = (bound - objective) / problem.objective_scale(objective)
         width = self.answer.shape[1] or self.factor.shape[1]
