@@ -143,6 +143,7 @@ def _gradient_row(build: Builder, data: np.ndarray, size: int, **options: Any) -
 
     forward = jax.jit(loss).lower(data).compile()
     backward = jax.jit(jax.grad(loss, has_aux=True)).lower(data).compile()
+    timed(forward, data)  # a bundle on the host compiles at its first call
     (slopes, rank), both = timed(backward, data)
     _, solving = timed(forward, data)
     direction, step = random.randn(len(data)), 1e-3

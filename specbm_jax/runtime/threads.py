@@ -8,8 +8,8 @@ from specbm_jax.problem.problem import Problem
 
 # From this many rows on, a factor's Gram matrix gains more from a second thread than waiting costs.
 _TALL_FACTOR = 2**18
-# And a Newton step does from this many multiplications on.
-_HEAVY_NEWTON_STEP = 5e9
+# And a Newton step does from this many multiplications on, or from half as many in one large factor.
+_HEAVY_NEWTON_STEP, _LARGE_SCHUR = 5e9, 2000
 
 
 def lapack_threads(
@@ -19,6 +19,7 @@ def lapack_threads(
     if compiles:
         return one_lapack_thread()
     if factors:
-        is_light = problem.structure is not None and problem.structure.work < _HEAVY_NEWTON_STEP
+        heavy = _HEAVY_NEWTON_STEP / (2 if problem.m >= _LARGE_SCHUR else 1)
+        is_light = problem.structure is not None and problem.structure.work < heavy
         return one_lapack_thread() if is_light else contextlib.nullcontext()
     return contextlib.nullcontext() if problem.n >= _TALL_FACTOR else one_blas_thread()
