@@ -8,7 +8,7 @@ from specbm_jax.problem.problem import Problem
 
 # From this many rows on, a factor's Gram matrix gains more from a second thread than waiting costs.
 _TALL_FACTOR = 2**18
-# And a Newton step does from this many multiplications on, or from half as many in one large factor.
+# And a Newton step does from this many multiplications on, or half as many in one large factor.
 _HEAVY_NEWTON_STEP, _LARGE_SCHUR = 5e9, 2000
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from specbm_jax.cpu.lanes import lane_by_lane_on_cpu
 from specbm_jax.errors import InputError
 from specbm_jax.linalg.eigen import Eigenpairs
-from specbm_jax.pytree import Array
+from specbm_jax.pytree import Array, select
 from specbm_jax.solvers.bundle.descent import descent_or_null
 from specbm_jax.solvers.bundle.differentiation import refuse_without_derivative
 from specbm_jax.solvers.bundle.params import Params
@@ -72,8 +72,7 @@ def step(state: State, params: Params) -> State:
     state = state.replace(y=_centre(state, params))
     new, running = advance(state, params), state.code == Status.RUNNING.code
     halted = state.replace(code=jnp.where(running, new.code, state.code))
-    # A `select` would compile the test anew for each of the state's arrays.
-    return jax.lax.cond(running & (new.code == Status.RUNNING.code), lambda: new, lambda: halted)
+    return select(running & (new.code == Status.RUNNING.code), new, halted)
 
 
 @jax.custom_jvp
