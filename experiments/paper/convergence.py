@@ -23,6 +23,7 @@ from specbm_jax.experiments.paper.solvers import solver_for
 from specbm_jax.experiments.paper.trajectory import Goal, trace_run, trace_solve
 from specbm_jax.files import StrPath, memory_limit, require_memory
 from specbm_jax.kernels.library import thread_count
+from specbm_jax.problem.problem import Problem
 from specbm_jax.pytree import floats
 from specbm_jax.solvers.bundle.params import Params
 from specbm_jax.sweeps.grid import bytes_a_member
@@ -74,20 +75,20 @@ def _schedule(runs: list[Run], params: list[Params | None]) -> tuple[int, list[i
     is_own = any(own_code.modules_named(run.settings) for run in runs)
     if is_own or len(members) < len(runs) or jax.default_backend() != "cpu":
         return 1, order
-    largest = max(bytes_a_member(member) + _bytes_to_inspect(member) for member in members)
+    largest = max(bytes_a_member(x) + x.keep_full * _bytes_to_inspect(x.problem) for x in members)
     threads = int(np.clip(memory_limit() / 2 / largest, 1, min(thread_count(), len(runs))))
-    sizes = (member.problem.n * member.eigen_width for member in members)
-    lengths = [size * run.settings["iterations"] for size, run in zip(sizes, runs, strict=True)]
     if threads == 1:
         return 1, order
+    sizes = (member.problem.n * member.eigen_width for member in members)
+    lengths = [size * run.settings["iterations"] for size, run in zip(sizes, runs, strict=True)]
     # The longest first, so that all end together. But none should wait while another compiles.
     order.sort(key=lambda index: -lengths[index])
     compilers = {jax.tree.structure(members[index]): index for index in reversed(order)}.values()
     return threads, sorted(order, key=lambda index: index not in compilers)
 
 
-def _bytes_to_inspect(params: Params) -> int:
-    return params.keep_full * _COPIES_OF_X * 8 * params.problem.n**2
+def _bytes_to_inspect(problem: Problem) -> int:
+    return _COPIES_OF_X * 8 * problem.n**2
 
 
 def _outcome(
@@ -115,7 +116,7 @@ def params_of(run: Run, inspect_every: int) -> Params | None:
         solver_for(run.settings["solver"])
         return None
     if inspect_every:
-        require_memory(_COPIES_OF_X * 8 * problem.n**2, f"inspect_every on {run.source.name}")
+        require_memory(_bytes_to_inspect(problem), f"inspect_every on {run.source.name}")
     keywords = {k: v for k, v in run.settings.items() if k in (*PARAMETERS, "max_ranks")}
     params = Params(problem, keep_full=inspect_every > 0, **keywords)
     # Local steps and the rules aim at it, as they do in `solve`.

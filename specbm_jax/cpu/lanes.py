@@ -9,7 +9,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr
 
-from specbm_jax.cpu.members import on_all_cores, one_by_one
+from specbm_jax.cpu.members import in_turn, on_all_cores
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -40,7 +40,7 @@ def lane_by_lane_on_cpu(function: Function, passes: int = 1) -> Function:
             if size > 1 and size * work >= _WORTH_THREADS:
                 results = on_all_cores(jaxpr, batched, leaves)
             else:
-                results = one_by_one(member, batched, leaves)
+                results = in_turn(member, batched, leaves)
             return results, [True] * len(results)
 
         differentiable = jax.custom_jvp(lambda *leaves: member(*leaves))

@@ -19,6 +19,7 @@ from specbm_jax.cpu.effort import accepted, compiler_options
 from specbm_jax.cpu.second_runtime import on_second_runtime, second_device
 from specbm_jax.cpu.threads import in_threads
 from specbm_jax.files import memory_limit
+from specbm_jax.kernels.dispatch import one_by_one
 from specbm_jax.kernels.library import thread_count
 
 # Members differ in length, so each thread comes back for more this often.
@@ -29,10 +30,9 @@ _MEMBERS = Primitive("members")
 _MEMBERS.multiple_results = True
 
 
-def one_by_one(member: Callable[..., Any], batched: Sequence[bool], arguments: Any) -> Any:
+def in_turn(member: Callable[..., Any], batched: Sequence[bool], arguments: Any) -> Any:
     """`member` along the first axis of the arguments that are `batched`, as a loop."""
-    own = {i: argument for i, argument in enumerate(arguments) if batched[i]}
-    return jax.lax.map(lambda own: member(*(own.get(i, x) for i, x in enumerate(arguments))), own)
+    return one_by_one(member, arguments, [0 if mark else None for mark in batched])
 
 
 def on_all_cores(jaxpr: Jaxpr, batched: Sequence[bool], arguments: Any) -> Any:
@@ -43,7 +43,7 @@ def on_all_cores(jaxpr: Jaxpr, batched: Sequence[bool], arguments: Any) -> Any:
 
 
 def _in_a_loop(*arguments: Any, jaxpr: Jaxpr, batched: Sequence[bool]) -> Any:
-    return one_by_one(functools.partial(jax.core.eval_jaxpr, jaxpr, ()), batched, arguments)
+    return in_turn(functools.partial(jax.core.eval_jaxpr, jaxpr, ()), batched, arguments)
 
 
 @_MEMBERS.def_abstract_eval
@@ -66,9 +66,7 @@ _compiled = jax.jit(
 
 
 def _batch_of_batches(arguments: Any, axes: Any, **member: Any) -> tuple[Any, list[int]]:
-    batched = [axis is not None for axis in axes]
-    arguments = [jnp.moveaxis(x, a, 0) if a else x for x, a in zip(arguments, axes, strict=True)]
-    results = one_by_one(functools.partial(_MEMBERS.bind, **member), batched, arguments)
+    results = one_by_one(functools.partial(_MEMBERS.bind, **member), arguments, axes)
     return results, [0] * len(results)
 
 

@@ -66,14 +66,7 @@ class Kernel:
         """The rule for `vmap`."""
         if self._is_dense and jax.default_backend() != "cpu":
             return self.batched_twin(arguments, axes, **static)
-        batched = {i: axis for i, axis in enumerate(axes) if axis is not None}
-        lanes = {i: jax.numpy.moveaxis(arguments[i], axis, 0) for i, axis in batched.items()}
-
-        def one_lane(lane: dict[int, jax.Array]) -> Sequence[jax.Array]:
-            own = (lane.get(i, shared) for i, shared in enumerate(arguments))
-            return self.primitive.bind(*own, **static)
-
-        results = jax.lax.map(one_lane, lanes)
+        results = one_by_one(functools.partial(self.primitive.bind, **static), arguments, axes)
         return results, [0] * len(results)
 
     def batched_twin(
@@ -100,6 +93,17 @@ class Kernel:
         if not xla_calls_native():
             return self._cpu_twin(*arguments, **static)
         return custom_call(self.name, self._shapes(*arguments), *arguments)
+
+
+def one_by_one(function: Callable[..., Any], arguments: Any, axes: Sequence[int | None]) -> Any:
+    """`jax.vmap(function, axes)(*arguments)`, as a loop."""
+    batched = {i: axis for i, axis in enumerate(axes) if axis is not None}
+    lanes = {i: jax.numpy.moveaxis(arguments[i], axis, 0) for i, axis in batched.items()}
+
+    def one_lane(lane: dict[int, jax.Array]) -> Any:
+        return function(*(lane.get(i, shared) for i, shared in enumerate(arguments)))
+
+    return jax.lax.map(one_lane, lanes)
 
 
 def differentiate_bilinear(kernel: Kernel, *positions: int) -> None:

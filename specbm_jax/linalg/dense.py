@@ -38,9 +38,9 @@ def _are_like_reals(a: Array, b: Array) -> bool:
     return np.shape(a) == np.shape(b) and a.dtype == b.dtype in (np.float32, np.float64)
 
 
-def column_products(left: jax.Array, right: jax.Array) -> jax.Array:
-    """(k,) of like columns. XLA has this product several times faster than a sum over the rows."""
-    return jnp.dot(jnp.ones(len(left), left.dtype), left * right, precision="highest")
+def column_norms(block: jax.Array) -> jax.Array:
+    """(k,) XLA has this product several times faster than a sum over the rows."""
+    return jnp.sqrt(jnp.dot(jnp.ones(len(block), block.dtype), block * block, precision="highest"))
 
 
 def sums(*vectors: jax.Array) -> tuple[jax.Array, ...]:
@@ -65,6 +65,6 @@ def orthonormalize(block: jax.Array, active: Scalar = True) -> jax.Array:
     """
     size, eps = len(block), jnp.finfo(block.dtype).eps
     # Noise at the level of rounding gives a dependent column something to become.
-    lengths = jnp.sqrt(column_products(block, block))
+    lengths = column_norms(block)
     block = ratio(block, lengths) + noise(7, block.shape, block.dtype) * (2 * eps / size**0.5)
     return cholesky_qr(block * jnp.broadcast_to(active, block.shape[1:]))

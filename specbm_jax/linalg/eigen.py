@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from specbm_jax.kernels.blocks import gram
-from specbm_jax.linalg.dense import column_products, eigh_descending, norm, orthonormalize
+from specbm_jax.linalg.dense import column_norms, eigh_descending, norm, orthonormalize
 from specbm_jax.linalg.lanczos import COLUMNS, spectrum_ends
 from specbm_jax.linalg.matrices import Product
 from specbm_jax.linalg.minres import solve_symmetric
@@ -76,8 +76,7 @@ def refine_eigenpairs(
         image = unit_product(block)
         values, rotation = eigh_descending(gram(block, image))
         block = block @ rotation
-        missed = image @ rotation - block * values
-        residuals = jnp.sqrt(column_products(missed, missed))
+        residuals = column_norms(image @ rotation - block * values)
         # A Ritz value is off by its residual squared over its gap (Kato and Temple).
         by_gap = jnp.sqrt(value_tolerance / spread * jnp.maximum(values - values[edge], 0))
         allowed = jnp.maximum(tolerance, by_gap) + leniency * (values[0] - values)

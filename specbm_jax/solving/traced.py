@@ -54,7 +54,7 @@ def solve_traced(problem: Problem, options: Options, kinks: str) -> Solution:
         solution = solve_on_host(solver, problem, options, aim, length)
     else:
         posed = even if solver.takes_any_units else problem
-        start = _start(solver, problem, options).replace(tol=aim, seed=seed)
+        start = _start(solver, problem, options, aim, seed)
         limit = np.int32(options.max_iterations)
         solution = run_to_end(*constant((solver, posed, start, tol)), limit, length)
         if solver.takes_any_units:
@@ -68,8 +68,8 @@ def solve_traced(problem: Problem, options: Options, kinks: str) -> Solution:
     return problem.present(attached.replace(covered_trace=solution.covered_trace), rounded)
 
 
-def _start(solver: Solver, problem: Problem, options: Options) -> Start:
-    cold = Start(None, options.tol, options.seed, None, np.int32(0), options.max_rank)
+def _start(solver: Solver, problem: Problem, options: Options, aim: Scalar, seed: Scalar) -> Start:
+    cold = Start(None, aim, seed, None, np.int32(0), options.max_rank)
     if (warm := options.warm_start) is None:
         return cold
     point = warm_point(problem, warm)
